@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,13 +27,29 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.mark.parametrize(("size", "inputs", "outputs"), [(3, 2, 5), (3, 5, 2), (9, 3, 1)])
-def test_convolution_gradient_matches_lax(rng, size, inputs, outputs):
-    shapes = (2, 7, 10, inputs), (size, size, inputs, outputs), (2, 7, 10, outputs)
+@pytest.mark.parametrize(
+    ("height", "width", "size", "inputs", "outputs"),
+    [
+        (7, 10, 3, 2, 5),
+        (7, 10, 3, 5, 2),
+        (7, 10, 9, 3, 1),
+        (48, 52, 3, 16, 17),  # Large enough for Winograd's algorithm.
+        (49, 51, 3, 20, 16),
+        (50, 49, 3, 20, 3),
+        (50, 49, 3, 3, 20),
+    ],
+)
+def test_convolution_and_its_gradients_match_lax(rng, height, width, size, inputs, outputs):
+    shapes = (2, height, width, inputs), (size, size, inputs, outputs), (2, height, width, outputs)
     images, kernel, cotangent = (rng.normal(size=shape).astype(np.float32) for shape in shapes)
-    ours, theirs = (jax.jit(lambda f=f: jax.vjp(f, images, kernel)[1](cotangent))() for f in (convolve, plain_convolve))
-    for a, b in zip(ours, theirs, strict=True):
-        assert_allclose(a, b, atol=1e-4)
+
+    @partial(jax.jit, static_argnums=0)
+    def results(function, images, kernel):
+        value, pullback = jax.vjp(function, images, kernel)
+        return value, *pullback(cotangent)
+
+    for ours, theirs in zip(results(convolve, images, kernel), results(plain_convolve, images, kernel), strict=True):
+        assert_allclose(ours, theirs, atol=3e-5 * np.abs(theirs).max())
 
 
 def test_crf_matches_the_exact_mean_field(rng):

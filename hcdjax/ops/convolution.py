@@ -1,9 +1,14 @@
-"""A same-size convolution whose weight gradient is fast on the CPU."""
+"""A same-size convolution that trains fast on the CPU."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from hcdjax.ops import winograd
+
+MANY_CHANNELS = 16  # Fewer leave most of a vector register idle.
+LARGE_IMAGE = 48**2  # Pixels. Below this, the faster algorithms take longer to compile than they save.
 
 
 def plain_convolve(images: Array, kernel: Array) -> Array:
@@ -13,8 +18,8 @@ def plain_convolve(images: Array, kernel: Array) -> Array:
 
 @jax.custom_vjp
 def convolve(images: Array, kernel: Array) -> Array:
-    """`plain_convolve` for odd k. On the CPU its weight gradient is one matrix product, because XLA's own
-    runs at a fraction of the matmul rate there; accelerators keep XLA's."""
+    """`plain_convolve` for odd k. Under differentiation on the CPU it is made of matrix products, because
+    XLA's own runs at a fraction of the matmul rate there; accelerators keep XLA's."""
     return plain_convolve(images, kernel)
 
 
@@ -31,26 +36,61 @@ def unfold(images: Array, size: int) -> Array:
 
 
 def _forward(images: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
-    return plain_convolve(images, kernel), (images, kernel)
+    return lax.platform_dependent(images, kernel, cpu=_cpu_convolve, default=plain_convolve), (images, kernel)
 
 
 def _backward(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    images, kernel = inputs
-    pullback = jax.vjp(plain_convolve, images, kernel)[1]
-    kernel_gradient = lax.platform_dependent(
-        cpu=lambda: _kernel_gradient(images, cotangent, len(kernel)), default=lambda: pullback(cotangent)[1]
+    return lax.platform_dependent(
+        cpu=lambda: _cpu_gradients(*inputs, cotangent), default=lambda: jax.vjp(plain_convolve, *inputs)[1](cotangent)
     )
-    return pullback(cotangent)[0], kernel_gradient
 
 
 convolve.defvjp(_forward, _backward)
 
 
-def _kernel_gradient(images: Array, cotangent: Array, size: int) -> Array:
-    """Unfolds whichever side has fewer channels, since unfolding costs k² times its memory."""
-    inputs, outputs = images.shape[-1], cotangent.shape[-1]
-    if inputs <= outputs:
-        product = unfold(images, size).reshape(-1, size * size * inputs).T @ cotangent.reshape(-1, outputs)
-        return product.reshape(size, size, inputs, outputs)
-    product = unfold(cotangent, size).reshape(-1, size * size * outputs).T @ images.reshape(-1, inputs)
-    return product.reshape(size, size, outputs, inputs)[::-1, ::-1].swapaxes(2, 3)
+def _cpu_convolve(images: Array, kernel: Array) -> Array:
+    if _suits_winograd(images, kernel):
+        return winograd.convolve(images, kernel)
+    if _is_large(images, kernel) and kernel.shape[3] < min(kernel.shape[2], MANY_CHANNELS):
+        return _multiply_then_shift(images, kernel)
+    return plain_convolve(images, kernel)
+
+
+def _cpu_gradients(images: Array, kernel: Array, cotangent: Array) -> tuple[Array, Array]:
+    if _suits_winograd(images, kernel):  # Both gradients then share the cotangent's transform.
+        kernel_gradient = _adjoint(winograd.kernel_gradient(cotangent, images))
+    elif images.shape[3] <= cotangent.shape[3]:  # Unfolding costs k² times the memory, so take the narrower side.
+        kernel_gradient = _unfolded_gradient(images, cotangent, len(kernel))
+    else:
+        kernel_gradient = _adjoint(_unfolded_gradient(cotangent, images, len(kernel)))
+    return _cpu_convolve(cotangent, _adjoint(kernel)), kernel_gradient
+
+
+def _is_large(images: Array, kernel: Array) -> bool:
+    return len(kernel) == 3 and images.shape[1] * images.shape[2] >= LARGE_IMAGE
+
+
+def _suits_winograd(images: Array, kernel: Array) -> bool:
+    return _is_large(images, kernel) and min(kernel.shape[2:]) >= MANY_CHANNELS and images.dtype == jnp.float32
+
+
+def _adjoint(kernel: Array) -> Array:
+    """The kernel of the transposed convolution."""
+    return kernel[::-1, ::-1].swapaxes(2, 3)
+
+
+def _unfolded_gradient(images: Array, cotangent: Array, size: int) -> Array:
+    inputs, outputs = images.shape[3], cotangent.shape[3]
+    product = unfold(images, size).reshape(-1, size * size * inputs).T @ cotangent.reshape(-1, outputs)
+    return product.reshape(size, size, inputs, outputs)
+
+
+def _multiply_then_shift(images: Array, kernel: Array) -> Array:
+    """A 3×3 convolution to few channels: one product gives all nine taps, which are then moved into place."""
+    taps = kernel.swapaxes(2, 3).reshape(-1, images.shape[3]) @ images.reshape(-1, images.shape[3]).T
+    taps = taps.reshape(3, 3, -1, *images.shape[:3])
+    zero, keep = jnp.zeros((), taps.dtype), (0, 0, 0)
+    shifted = (
+        lax.pad(taps[i, j], zero, (keep, keep, (1 - i, i - 1, 0), (1 - j, j - 1, 0))) for i, j in np.ndindex(3, 3)
+    )
+    return jnp.moveaxis(sum(shifted, zero), 0, -1)
