@@ -38,13 +38,14 @@ def kernels(out):
 
 
 def alignment(out):
-    distances, correlations = [], []
+    distances, correlations, weights = [], [], []
     for i, valid in enumerate(out["valid"][:, 2:6, 2:6]):
         x, y, zx, zy = (out[name][i, 2:6, 2:6][valid] for name in (*DATES, "before_code", "after_code"))
         a, b = direct_affinity(x), direct_affinity(y)
         distances += list(np.linalg.norm(a[:, None] - b, axis=-1).ravel() / 4)
         correlations += list((zx @ zy.T + 3).ravel() / 6)
-    return np.mean((correlations - (1 - (distances - np.min(distances)) / np.ptp(distances))) ** 2)
+        weights += [out["valid"][i].sum() / len(x) ** 2] * len(x) ** 2
+    return np.average((correlations - (1 - (distances - np.min(distances)) / np.ptp(distances))) ** 2, weights=weights)
 
 
 def correlation(out):

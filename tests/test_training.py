@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -6,15 +7,18 @@ import numpy as np
 import optax
 import pytest
 from helpers import TRAINED, small_pair, tiny_config
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from test_terms import KEY, prepared
 
 import hcdjax
 from hcdjax.errors import TrainingError
+from hcdjax.fitting import set_up
+from hcdjax.training import gradients
 from hcdjax.training.checkpoints import Checkpoints
 from hcdjax.training.conjugate_gradient import scaled_conjugate_gradient
 from hcdjax.training.loop import train
-from hcdjax.training.step import initial_state, make_train_step
+from hcdjax.training.step import initial_model, initial_state, make_train_step
 
 
 def minimise(loss, start, steps):
@@ -112,3 +116,24 @@ def test_bfloat16_is_close_to_float32():
     scene = hcdjax.open_scene(*small_pair())
     full, half = (hcdjax.run(scene, tiny_config("xnet", {"dtype": dtype})) for dtype in ("float32", "bfloat16"))
     assert 0 < np.abs(full.score - half.score).mean() < 0.02
+
+
+@pytest.mark.parametrize("name", ["xnet", "cae"])
+def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch):
+    config = tiny_config(name, {"network.dropout": 0.0, "train.batch": 4, "train.first_weight": "random"})
+    before, after, _ = small_pair()
+    mask = np.random.default_rng(0).random(before.shape[:2]) < np.linspace(0, 0.8, before.shape[1])
+    setup = set_up(hcdjax.open_scene(before, after, mask=mask), config)
+    (stage,), data = setup.method.stages, setup.data | setup.method.prepare(KEY, setup.data)
+    problem = initial_model(setup.method, data, KEY), jax.jit(stage.sample)(KEY, data), KEY
+
+    def differentiate():
+        traced = jax.jit(partial(gradients.differentiate, stage, stage.active_terms)).trace(*problem)
+        return ravel_pytree(traced.lower().compile()(*problem))[0], "scan" in str(traced.jaxpr)
+
+    whole, looped = differentiate()
+    assert not looped
+    monkeypatch.setattr(gradients, "PIXELS_IN_CACHE", 64)
+    grouped, looped = differentiate()
+    assert looped
+    assert_allclose(grouped, whole, rtol=1e-4, atol=1e-5)

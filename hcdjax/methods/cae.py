@@ -4,6 +4,7 @@ Luppino et al., "Code-Aligned Autoencoders for Unsupervised Change Detection in 
 Images".
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -18,6 +19,7 @@ from hcdjax.networks.translators import ConvStack, PooledEncoder
 from hcdjax.ops.affinity import affinity_matrix, crossmodal_distance
 from hcdjax.training.method import Method, Sizes, Term
 from hcdjax.training.model import Model, Tree
+from hcdjax.training.sampling import IMAGES
 
 
 def similarity(before: Array, after: Array, valid: Array) -> Array:
@@ -29,16 +31,17 @@ def similarity(before: Array, after: Array, valid: Array) -> Array:
     return 1 - (distance - low) / jnp.maximum(high - low, 1e-6)
 
 
+def inner_pixels(patches: Array, crop: int) -> Array:
+    """[N, side, side, ...] → [N, crop², ...], or all the pixels of smaller patches."""
+    start = max(patches.shape[1] - crop, 0) // 2
+    return patches[:, start : start + crop, start : start + crop].reshape(len(patches), -1, *patches.shape[3:])
+
+
 def alignment(out: Tree, crop: int) -> Array:
-    """L_z, equation 13, on the inner `crop` × `crop` pixels of each patch."""
-    count, side, _ = out["valid"].shape
-    inner = slice(max(side - crop, 0) // 2, max(side - crop, 0) // 2 + crop)
-
-    def pixels(name: str) -> Array:
-        return out[name][:, inner, inner].reshape(count, -1, *out[name].shape[3:])
-
-    target = similarity(pixels("before"), pixels("after"), pixels("valid"))
-    return losses.code_correlation(pixels("before_code"), pixels("after_code"), target, pixels("valid"))
+    """L_z, equation 13, on the inner pixels of each patch. It reads only the codes, so only the encoders move."""
+    before, after, valid = (inner_pixels(out[name], crop) for name in ("before_code", "after_code", "valid"))
+    by_patch = jax.vmap(losses.code_correlation)(*(x[:, None] for x in (before, after, out["similarity"], valid)))
+    return jnp.average(by_patch, weights=out["valid"].sum(axis=(1, 2)))
 
 
 def measure(model: Model, pair: Pair) -> Tree:
@@ -56,5 +59,12 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
         "after_decoder": ConvStack((width, width, sizes.after), dropout),
     }
     terms = shared.weighted(config.loss, shared.reconstruction, shared.cycle, shared.translation, shared.weight_decay)
-    terms["alignment"] = Term(partial(alignment, crop=config.train.crop), config.loss.alignment, shared.ENCODERS)
-    return shared.translation_method(config, networks, shared.autoencode, terms, halo=8, align=2, measure=measure)
+    terms["alignment"] = Term(partial(alignment, crop=config.train.crop), config.loss.alignment, per_patch=True)
+    method = shared.translation_method(config, networks, shared.autoencode, terms, halo=8, align=2, measure=measure)
+    (stage,) = method.stages
+
+    def sample(key: Array, data: Tree) -> Tree:
+        batch = stage.sample(key, data)
+        return batch | {"similarity": similarity(*(inner_pixels(batch[name], config.train.crop) for name in IMAGES))}
+
+    return replace(method, stages=[replace(stage, sample=sample)])

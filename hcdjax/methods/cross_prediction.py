@@ -50,10 +50,8 @@ class Fit(NamedTuple):
 def measure(model: Model, pair: Pair, config: ConfigDict) -> Tree:
     """The evidence is a pixel's own surprise, mixed with that around pixels like it, and denoised."""
     (predictions, pool, cut), pair = Fit.of(model), features(pair)
-    own, pooled = (
-        predictions.surprise(pair, config.fit.novelty),
-        pool(jnp.concatenate(pair[:2], axis=-1))[..., 0],
-    )
+    own = predictions.surprise(pair, config.fit.novelty)
+    pooled = pool(jnp.concatenate(pair[:2], axis=-1))[..., 0]
     mixed = (1 - config.pooled_share) * own + config.pooled_share * pooled
     level = jnp.log(jnp.maximum(mixed, 0.1))  # So that denoising treats faint and strong changes alike.
     evidence = jnp.exp(total_variation(level, pair.valid, config.denoising, DENOISING_STEPS))

@@ -28,7 +28,7 @@ def code_cca(out: Tree, ridge: float) -> CCA:
 
 
 def correlation(out: Tree, ridge: float) -> Array:
-    """L_wcca = −Σρ², over the batch's pixels weighted by Π."""
+    """L_wcca = −Σρ², over the batch's pixels weighted by Π. It reads only the codes, so only the encoders move."""
     return -code_cca(out, ridge).total
 
 
@@ -54,7 +54,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
     }
     networks = {name: ConvStack((*widths, bands), dropout) for name, bands in outputs.items()}
     terms = shared.weighted(config.loss, shared.reconstruction, shared.cycle, shared.translation, shared.weight_decay)
-    terms["correlation"] = Term(partial(correlation, ridge=config.ridge), config.loss.correlation, shared.ENCODERS)
+    terms["correlation"] = Term(partial(correlation, ridge=config.ridge), config.loss.correlation)
     measure = choice("space", config.space, {"input": None, "code": in_code_space, "projected": in_code_space})
     halo = 2 * (len(widths) + 1)
 

@@ -66,8 +66,8 @@ def weight_decay(out: Tree) -> Array:
 
 
 def weighted(weights: ConfigDict, *terms: Callable[[Tree], Array]) -> dict[str, Term]:
-    """Each function as a term of its name, with the weight of that name."""
-    return {term.__name__: Term(term, weights[term.__name__]) for term in terms}
+    """Each function as a term of its name, with the weight of that name. All must be means over pixels."""
+    return {term.__name__: Term(term, weights[term.__name__], per_patch=True) for term in terms}
 
 
 def outputs_on(pair: Pair, model: Model, forward: Callable[[Any, Tree], Tree]) -> Tree:

@@ -105,11 +105,8 @@ def _run_stage(
             _record(jax.device_get(losses), progress.history[stage.name], stage.name, step)
             bar.update(end - step)
             step = end
-            progress.step, progress.model, progress.optimizer = (
-                first + step,
-                state.model,
-                jax.tree.leaves(state.optimizer),
-            )
+            progress.step = first + step
+            progress.model, progress.optimizer = state.model, jax.tree.leaves(state.optimizer)
 
             stopping = devices.anywhere(bool(stop))
             if checkpoints and (stopping or time.monotonic() - saved_at >= checkpoints.interval):

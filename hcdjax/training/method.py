@@ -30,12 +30,15 @@ class Term:
         weight: Zero leaves the term out, with all that only it needs.
         moves: The networks that its gradient may move; by default all that the stage trains.
         turn: Within a step, turns update one after another, each with its own pass and optimiser state.
+        per_patch: The loss is the mean of each patch's own, weighted by its valid pixels. If all of a turn's
+            terms say so, a CPU takes large patches one at a time, which is faster and needs less memory.
     """
 
     loss: Callable[[Tree], Array]
     weight: float = 1.0
     moves: tuple[str, ...] = ()
     turn: int = 0
+    per_patch: bool = False
 
 
 @dataclass(frozen=True)
