@@ -5,6 +5,8 @@ output is Aᵀ[(G g Gᵀ) ⊙ (Bᵀ d B)]A, for the kernel g and the 6×6 block 
 1e-5 of the largest value. Narrower floats are too coarse for it.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,37 +18,39 @@ def _evaluation(terms: int) -> np.ndarray:
     return np.vstack([np.vander(_POINTS, terms, increasing=True), np.eye(terms)[-1]])
 
 
-# Each matrix acts along both axes of a flattened block.
-A, B, G = (np.kron(m, m).astype(np.float32) for m in (_evaluation(4), np.linalg.inv(_evaluation(6)), _evaluation(3)))
+A, B, G = (m.round(12).astype(np.float32) for m in (_evaluation(4), np.linalg.inv(_evaluation(6)), _evaluation(3)))
 
 
 def convolve(images: Array, kernel: Array) -> Array:
     """With zero padding: [N, H, W, Cin], [3, 3, Cin, Cout] → [N, H, W, Cout]."""
     count, height, width, inputs = images.shape
     rows, cols = -(-height // 4), -(-width // 4)
-    products = _transform(B.T, _blocks(images, 6)) @ _transform(G, kernel.reshape(9, inputs, -1))
-    blocks = _transform(A.T, products).reshape(4, 4, count * rows, cols, -1)
+    products = _transformed_blocks(B.T, images) @ jnp.einsum("cj,ri,ijxy->crxy", G, G, kernel).reshape(36, inputs, -1)
+    half = jnp.tensordot(A.T, products.reshape(6, 6, count * rows, cols, -1), axes=1)
+    blocks = _mix(A.T, [half[:, row] for row in range(6)])
     return blocks.transpose(2, 0, 3, 1, 4).reshape(count, 4 * rows, 4 * cols, -1)[:, :height, :width]
 
 
 def kernel_gradient(images: Array, cotangent: Array) -> Array:
     """[N, H, W, Cin], [N, H, W, Cout] → [3, 3, Cin, Cout]."""
-    products = jnp.einsum("pbi,pbo->pio", _transform(B.T, _blocks(images, 6)), _transform(A, _blocks(cotangent, 4)))
-    return _transform(G.T, products).reshape(3, 3, *products.shape[1:])
+    products = jnp.einsum("pbx,pby->pxy", _transformed_blocks(B.T, images), _transformed_blocks(A, cotangent))
+    return jnp.einsum("cj,ri,crxy->ijxy", G, G, products.reshape(6, 6, *products.shape[1:]))
 
 
-def _transform(matrix: np.ndarray, blocks: Array) -> Array:
-    return jnp.tensordot(matrix, blocks, axes=1)
+def _transformed_blocks(matrix: np.ndarray, images: Array) -> Array:
+    """M d Mᵀ, column by column, for the block d around each 4×4 one: [6, side], [N, H, W, C] → [36, blocks, C]."""
+    (_, height, width, channels), side = images.shape, matrix.shape[1]
+    margin = (side - 4) // 2
+    padded = jnp.pad(images, ((0, 0), (margin, margin + -height % 4), (margin, margin + -width % 4), (0, 0)))
+
+    def taps(array: Array, axis: int) -> list[Array]:
+        """Slices stay plain copies, where XLA's gather and transpose work out an index for every number."""
+        return [lax.slice_in_dim(array, i, array.shape[axis] - side + i + 1, 4, axis) for i in range(side)]
+
+    half = jnp.tensordot(matrix, jnp.stack(taps(padded, 1)), axes=1)
+    return _mix(matrix, taps(half, 3)).reshape(36, -1, channels)
 
 
-def _blocks(images: Array, side: int) -> Array:
-    """The block of this side around each 4×4 one: [N, H, W, C] → [side², blocks, C]."""
-    count, height, width, channels = images.shape
-    margin, bottom, right = (side - 4) // 2, height + -height % 4, width + -width % 4
-    padded = jnp.pad(images, ((0, 0), (margin, margin + bottom - height), (margin, margin + right - width), (0, 0)))
-    # Stacked slices stay plain copies, where XLA's gather and transpose work out an index for every number.
-    slices = [
-        lax.slice(padded, (0, row, col, 0), (count, row + bottom - 3, col + right - 3, channels), (1, 4, 4, 1))
-        for row, col in np.ndindex(side, side)
-    ]
-    return jnp.stack(slices).reshape(side**2, -1, channels)
+def _mix(matrix: np.ndarray, arrays: Sequence[Array]) -> Array:
+    """`matrix @ arrays`, written out. XLA would fuse two of these and repeat the first, so one side is a product."""
+    return jnp.stack([sum(weight * x for weight, x in zip(row, arrays, strict=True) if weight) for row in matrix])
