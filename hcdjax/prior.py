@@ -17,7 +17,7 @@ from hcdjax.ops.affinity import affinity_prior
 from hcdjax.ops.filters import shrink
 from hcdjax.tiles import map_pair
 
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 logger = logging.getLogger(__name__)
 
 

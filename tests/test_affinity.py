@@ -101,3 +101,13 @@ def test_multiscale_prior_averages_its_scales_and_is_cached(monkeypatch):
     monkeypatch.setattr(prior, "map_pair", lambda *_, **__: {"prior": np.zeros(1)})
     assert_allclose(prior.cached_prior(pair, config.prior), alpha)
     assert prior.cached_prior(pair._replace(before=y), config.prior).shape == (1,)
+
+
+@pytest.mark.parametrize("bands", [1, 3, 7])
+@pytest.mark.parametrize("odd", [0, 1, 20, 99, 100, 101, 200])
+def test_prior_on_flat_ground_with_a_few_odd_pixels(bands, odd):
+    """Equal pixels would all round the same way, and an outlier widens the bracket of the search."""
+    rng = np.random.default_rng(odd)
+    x = np.where(rng.permutation(400).reshape(20, 20, 1) < odd, *rng.normal(size=(2, bands)) + 100)
+    y = rng.normal(size=(20, 20, 1))
+    assert_allclose(hcdjax.affinity_prior(x, y), direct_prior(x, y, 20, 5), atol=1e-3)
