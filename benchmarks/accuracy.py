@@ -54,10 +54,8 @@ def main() -> None:
     parser.add_argument("--metric", default="kappa", choices=("kappa", "oa", "auc"))
     options = parser.parse_args()
     keep_freed_memory()
-    journal, scenes = (
-        common.Journal(options.output),
-        {name: hcdjax.load_dataset(name) for name in options.scenes},
-    )
+    journal = common.Journal(options.output)
+    scenes = {name: hcdjax.load_dataset(name) for name in options.scenes}
     rows, everything = [], {}
     for method in options.methods:
         runs = [

@@ -8,7 +8,7 @@ A stopped run resumes. Delete the output after a change to the code.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,6 +68,30 @@ VARIATIONS: dict[str, Callable[..., Arrays]] = {
 }
 
 
+class Scope(NamedTuple):
+    """What the four parts run."""
+
+    groups: dict[str, tuple[str, ...]] = GROUPS
+    crops: dict[str, str] = CROPS
+    varied_scenes: tuple[str, ...] = ("italy", "shuguang", "yellow_river", "toulouse", "city", "wenchuan", "taizhou")
+    variations: dict[str, Callable[..., Arrays]] = VARIATIONS
+    ablated_groups: dict[str, tuple[str, ...]] = GROUPS | {
+        "cross-sensor": ("italy", "yellow_river", "toulouse"),
+        "simulated": ("simulated",),
+    }
+    ablations: dict[str, str] = ABLATIONS
+
+
+TINY = Scope(
+    groups={"simulated": ("simulated",)},
+    crops={"simulated 0:256 0:320": "changed"},
+    varied_scenes=("simulated",),
+    variations={"flipped": VARIATIONS["flipped"]},
+    ablated_groups={"simulated": ("simulated",)},
+    ablations={"nothing removed": ""},
+)
+
+
 def arrays(name: str) -> Arrays:
     scene = hcdjax.load_dataset(name)
     before, after = scene.before.read(), scene.after.read()
@@ -83,9 +107,9 @@ def run(journal: common.Journal, name: str, seed: int = 0, settings: str = "") -
     return journal.get(f"{method}|{name}|{seed}", lambda: score(method, hcdjax.load_dataset(name), seed))
 
 
-def scenes(journal: common.Journal, seeds: int) -> None:
+def scenes(journal: common.Journal, scope: Scope, seeds: int) -> None:
     rows = []
-    for group, names in GROUPS.items():
+    for group, names in scope.groups.items():
         runs = [[run(journal, name, seed) for seed in range(seeds)] for name in names]
         kappas = np.array([[each["kappa"] for each in row] for row in runs])
         warned = [sum(each["warnings"] > 0 for each in row) for row in runs]
@@ -96,9 +120,9 @@ def scenes(journal: common.Journal, seeds: int) -> None:
     common.print_table(["Scene", "Mean kappa", "Deviation", "Seeds that warn"], rows)
 
 
-def crops(journal: common.Journal, seeds: int) -> None:
+def crops(journal: common.Journal, scope: Scope, seeds: int) -> None:
     rows = []
-    for crop, kind in CROPS.items():
+    for crop, kind in scope.crops.items():
         name, *spans = crop.split()
         window = tuple(slice(*map(int, span.split(":"))) for span in spans)
         parts = [array[window] for array in arrays(name)]
@@ -111,14 +135,14 @@ def crops(journal: common.Journal, seeds: int) -> None:
     common.print_table(["Scene, rows, columns", "Labelled as changed", "Flagged", "Kappa"], rows)
 
 
-def invariance(journal: common.Journal, seeds: int) -> None:
-    names = ("italy", "shuguang", "yellow_river", "toulouse", "city", "wenchuan", "taizhou")
+def invariance(journal: common.Journal, scope: Scope, seeds: int) -> None:
+    names = scope.varied_scenes
 
     def kappa(name: str, label: str, vary: Callable[..., Arrays]) -> str:
         result = journal.get(f"{name}|{label}", lambda: score(DEFAULT_METHOD, scene_of(*vary(*arrays(name))), 0))
         return f"{result['kappa']:.3f}"
 
-    rows = [[label, *(kappa(name, label, vary) for name in names)] for label, vary in VARIATIONS.items()]
+    rows = [[label, *(kappa(name, label, vary) for name in names)] for label, vary in scope.variations.items()]
 
     def in_decibels(x: np.ndarray, y: np.ndarray, truth: np.ndarray) -> Arrays:
         return 10 * np.log10(np.maximum(x, x[x > 0].min())), y, truth
@@ -128,23 +152,12 @@ def invariance(journal: common.Journal, seeds: int) -> None:
     common.print_table(["Input", *names], rows)
 
 
-def ablation(journal: common.Journal, seeds: int) -> None:
-    groups = {
-        "cross-sensor": ("italy", "yellow_river", "toulouse"),
-        "others": GROUPS["others"],
-        "floods": GROUPS["floods"],
-        "simulated": ("simulated",),
-    }
-    rows = [
-        [
-            label,
-            *(
-                f"{np.mean([run(journal, name, 0, settings)['kappa'] for name in names]):.3f}"
-                for names in groups.values()
-            ),
-        ]
-        for label, settings in ABLATIONS.items()
-    ]
+def ablation(journal: common.Journal, scope: Scope, seeds: int) -> None:
+    def kappa(names: tuple[str, ...], settings: str) -> str:
+        return f"{np.mean([run(journal, name, 0, settings)['kappa'] for name in names]):.3f}"
+
+    groups = scope.ablated_groups
+    rows = [[label, *(kappa(names, each) for names in groups.values())] for label, each in scope.ablations.items()]
     common.print_table(["Variant", *groups], rows)
 
 
@@ -153,9 +166,10 @@ def main() -> None:
     parser = common.parser(__doc__, "default_method")
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--tiny", action="store_true")
     options = parser.parse_args()
     for name in options.parts:
-        parts[name](common.Journal(options.output), options.seeds)
+        parts[name](common.Journal(options.output), TINY if options.tiny else Scope(), options.seeds)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from benchmarks import common
 from hcdjax.data.scaling import scaled_sample
 
 WINDOW, STRIDE = 20, 5
+BANDS = (1, 1), (1, 3), (7, 10)
 
 
 def images(side: int, bands: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -72,9 +73,7 @@ def main() -> None:
     parser.add_argument("--tiny", action="store_true")
     options = parser.parse_args()
     side, repeats = (25, 1) if options.tiny else (60, 2)
-    results = {
-        f"{a} and {b}": compare(side, (a, b), repeats) for a, b in ((1, 1), (1, 3), (7, 10))[: 1 if options.tiny else 3]
-    }
+    results = {f"{a} and {b}": compare(side, (a, b), repeats) for a, b in BANDS[: 1 if options.tiny else None]}
     common.save(options.output, results)
     common.print_table(
         ["Bands", "ms a window", "with `jnp.sort`", "Ratio", "Largest error"],

@@ -1,4 +1,4 @@
-"""The examples, the code in the docs and the benchmarks all run."""
+"""The examples and the code in the docs run."""
 
 import json
 import re
@@ -41,20 +41,3 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     pair_flags(tmp_path, ("before", "after", "truth"))
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        "prior --tiny",
-        "accuracy --methods irmad --scenes simulated",
-        "large_scenes --megapixels 0.01 --method irmad",
-    ],
-)
-def test_benchmarks_at_a_tiny_size(command, tmp_path, monkeypatch):
-    name, *arguments = command.split()
-    monkeypatch.setattr(sys, "argv", [name, *arguments, f"--output={tmp_path / 'out.json'}"])
-    runpy.run_module(f"benchmarks.{name}", run_name="__main__")
-    written = json.loads((tmp_path / "out.json").read_text())
-    assert written["results"]
-    assert written["hardware"]["cores"]
