@@ -30,12 +30,14 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Result:
-    """Attributes:
-    metrics: What `metrics.json` holds.
-    losses: Each loss term's value at each step, by stage and term.
-    warnings: Reasons to doubt the map, as sentences.
-    model: Pass it as `model=` to map another pair from the same sensors.
-    workdir: Where the files were written, if anywhere.
+    """What a run found.
+
+    Attributes:
+        metrics: What `metrics.json` holds.
+        losses: Each loss term's value at each step, by stage and term.
+        warnings: Reasons to doubt the map, as sentences.
+        model: Pass it as `model=` to map another pair from the same sensors.
+        workdir: Where the files were written, if anywhere.
     """
 
     metrics: dict[str, Any]
