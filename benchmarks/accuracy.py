@@ -1,10 +1,10 @@
-"""Kappa of methods × scenes × seeds, as a table of medians and a box plot. A stopped run resumes.
+"""Kappa of methods × scenes × seeds, as a table of medians and a box plot, beside the published figures.
 
 A method is a config, perhaps with settings:
 
     python -m benchmarks.accuracy --methods xnet "cae loss.alignment=0" --scenes italy --seeds 3
 
-Delete the output after a change to the code.
+A stopped run resumes. Delete the output after a change to the code.
 """
 
 from functools import partial
@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import hcdjax
-from benchmarks import common
+from benchmarks import common, published
 from hcdjax.allocator import keep_freed_memory
 from hcdjax.data.scene import Scene
 from hcdjax.methods import NAMES
@@ -38,10 +38,21 @@ def score(method: str, scene: Scene, seed: int) -> dict[str, Any]:
     }
 
 
-def box_plot(path: Path, kappas: dict[str, list[float]]) -> None:
+def row(label: str, figures: dict[str, float], theirs: dict[str, float]) -> list[str]:
+    """A cell for each scene, with the published figure in brackets, and the mean of the cross-sensor scenes."""
+    cells = [f"{value:.3f}" + (f" ({theirs[name]:.3f})" if name in theirs else "") for name, value in figures.items()]
+    cross_sensor = [value for name, value in figures.items() if name in common.CROSS_SENSOR]
+    return [label, *cells, f"{np.mean(cross_sensor):.3f}" if cross_sensor else ""]
+
+
+def box_plot(path: Path, kappas: dict[str, list[float]], theirs: dict[str, list[float]]) -> None:
     figure = Figure(figsize=(7, 1 + 0.35 * len(kappas)), layout="constrained")
     axes = figure.add_subplot(xlabel="kappa, over scenes and seeds")
-    axes.boxplot(list(kappas.values()), orientation="horizontal", tick_labels=list(kappas))
+    axes.boxplot(list(kappas.values()), orientation="horizontal", tick_labels=list(kappas), whis=(0, 100))
+    marks = [(kappa, line) for line, method in enumerate(kappas, 1) for kappa in theirs[method]]
+    if marks:
+        axes.scatter(*zip(*marks, strict=True), marker="x", color="tab:blue", zorder=3, label="published")
+        axes.legend(loc="upper left")
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)
 
@@ -56,20 +67,21 @@ def main() -> None:
     keep_freed_memory()
     journal = common.Journal(options.output)
     scenes = {name: hcdjax.load_dataset(name) for name in options.scenes}
-    rows, everything = [], {}
+    rows, kappas, marks = [], {}, {}
     for method in options.methods:
-        runs = [
-            [
+        runs = {
+            name: [
                 journal.get(f"{method}|{name}|{seed}", partial(score, method, scene, seed))
                 for seed in range(options.seeds)
             ]
             for name, scene in scenes.items()
-        ]
-        medians = np.median([[run[options.metric] for run in seeds] for seeds in runs], axis=1)
-        rows.append([f"`{method}`", *(f"{value:.3f}" for value in (*medians, medians.mean()))])
-        everything[method] = [run["kappa"] for seeds in runs for run in seeds]
-    common.print_table(["Method", *scenes, "mean"], rows)
-    box_plot(options.output.with_suffix(".png"), everything)
+        }
+        medians = {name: float(np.median([run[options.metric] for run in seeds])) for name, seeds in runs.items()}
+        theirs = {name: kappa for name, kappa in published.KAPPA.get(method, {}).items() if name in scenes}
+        rows.append(row(f"`{method}`", medians, theirs if options.metric == "kappa" else {}))
+        kappas[method], marks[method] = [run["kappa"] for seeds in runs.values() for run in seeds], [*theirs.values()]
+    common.print_table(["Method", *(f"`{name}`" for name in scenes), "Cross-sensor mean"], rows)
+    box_plot(options.output.with_suffix(".png"), kappas, marks)
 
 
 if __name__ == "__main__":

@@ -78,5 +78,6 @@ def _count_below(values: Array, limit: Array) -> Array:
     XLA's CPU backend vectorises two rounds of written-out sums far better than one reduction.
     """
     slabs = max(size for size in range(1, 25) if len(values) % size == 0)
-    rows = sum((slab < limit).astype(jnp.uint8) for slab in values.reshape(slabs, -1, values.shape[1]))
+    below = ((slab < limit).astype(jnp.uint8) for slab in values.reshape(slabs, -1, values.shape[1]))
+    rows = sum(below, jnp.uint8(0))
     return sum((row.astype(jnp.int32) for row in rows), jnp.int32(0)) if len(rows) <= 32 else rows.sum(axis=0)

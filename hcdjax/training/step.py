@@ -54,15 +54,15 @@ def make_train_step(stage: Stage) -> Callable[[TrainState, Tree, Array], tuple[T
         batch = devices.shard_batch(stage.sample(batch_key, data))
         model, optimizer_states, logged = state.model, [], {}
         for terms, optimizer_state in zip(_turns(stage), state.optimizer, strict=True):
-            problem, params = (stage, terms, model, batch, dropout_key), moved(model.params, terms)
-            values, gradient, batch_stats = differentiate(*problem)
+            values, gradient, batch_stats = differentiate(stage, terms, model, batch, dropout_key)
+            params, values_at = moved(model.params, terms), partial(evaluate, stage, terms, model, batch, dropout_key)
             updates, optimizer_state = optimizer.update(
                 gradient,
                 optimizer_state,
                 params,
                 value=total(terms, values),  # Line searches and conjugate gradients probe the loss.
                 grad=gradient,
-                value_fn=lambda probe, terms=terms, problem=problem: total(terms, evaluate(*problem, probe)[0]),
+                value_fn=lambda probe, terms=terms, values_at=values_at: total(terms, values_at(probe)[0]),
             )
             params = {**model.params, **optax.apply_updates(params, updates)}
             model = replace(model, params=params, batch_stats=batch_stats)
