@@ -40,15 +40,17 @@ def save(path: Path, results: Any) -> None:
     write_json(path, {"hardware": hardware(), "results": results})
 
 
-def time_calls(function: Callable[[], Any], repeats: int) -> dict[str, float]:
-    """The first call, which compiles, and the median of the others. Each waits for its result."""
+def time_call(function: Callable[[], Any]) -> float:
+    """Seconds until the result is ready."""
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
 
-    def once() -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        return time.perf_counter() - start
 
-    return {"first_seconds": once(), "seconds": statistics.median(once() for _ in range(repeats))}
+def time_calls(function: Callable[[], Any], repeats: int) -> float:
+    """The median seconds of a call, after a first one that compiles."""
+    time_call(function)
+    return statistics.median(time_call(function) for _ in range(repeats))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

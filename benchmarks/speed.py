@@ -68,7 +68,7 @@ def steps_and_inference(name: str, schedule: str, side: int) -> Iterator[Case]:
 def matmul_rate(side: int) -> float:
     """Operations a second in a float32 product on one device, at the precision that the networks use."""
     matrix = jnp.ones((side, side))
-    return 2 * side**3 / common.time_calls(lambda: matrix @ matrix, 15)["seconds"]
+    return 2 * side**3 / common.time_calls(lambda: matrix @ matrix, 15)
 
 
 def measure(case: Case, rate: float, traces: Path | None) -> dict[str, float]:
@@ -76,8 +76,8 @@ def measure(case: Case, rate: float, traces: Path | None) -> dict[str, float]:
     traced = case.function.trace(*case.arguments)
     memory = traced.lower().compile().memory_analysis()
     compile_seconds = time.perf_counter() - start
-    repeats = int(np.clip(LEAST_SECONDS / common.time_calls(case.call, 1)["seconds"], 3, 200))
-    seconds = common.time_calls(case.call, repeats)["seconds"]
+    repeats = int(np.clip(LEAST_SECONDS / common.time_calls(case.call, 1), 3, 200))
+    seconds = common.time_calls(case.call, repeats)
     if traces:
         with jax.profiler.trace(traces / case.name.replace("`", ""), create_perfetto_trace=True):
             jax.block_until_ready(case.call())

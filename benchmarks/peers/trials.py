@@ -1,9 +1,6 @@
-"""Each trial gets a process of its own, so that no framework shares its threads, memory or device with another."""
+"""The work that is timed or compared. A process imports only the framework that it is asked for."""
 
-import multiprocessing
-import os
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -11,47 +8,30 @@ from typing import Any
 import numpy as np
 
 import hcdjax
-from benchmarks import common, prior
+from benchmarks import prior
 from benchmarks.peers.problem import Problem
-from hcdjax.allocator import keep_freed_memory
-
-SETTINGS = {  # The best of each framework's counts.
-    "jax": ("as shipped",),
-    "keras": ("graph", "graph, one op at a time", "XLA"),
-    "torch": ("channels last", "channels first", "channels last, compiled"),
-}
-SORT_BATCHES = 3, 9, 27  # Windows at a time.
 
 
-def alone(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """Every framework gets the allocator setting that hcdjax's command uses."""
-    os.environ.update(TF_ENABLE_ONEDNN_OPTS="1", KERAS_BACKEND="tensorflow", TF_CPP_MIN_LOG_LEVEL="2")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), keep_freed_memory) as pool:
-        return pool.submit(function, *arguments, **options).result()
+def version(framework: str) -> str:
+    return _module(framework).VERSION
 
 
-def steps(framework: str, setting: str, problem: Problem, check: bool) -> tuple[dict[str, Any], Any]:
-    """The timing, and with `check` the loss and gradient. Those are without dropout, whose masks would differ."""
-    module = _module(framework)
-    timing = common.time_calls(module.trainer(problem, setting).step, 5)
-    values = module.trainer(problem._replace(dropout=0.0), setting).gradient() if check else None
-    return {"setting": setting, "version": module.VERSION, **timing}, values
+def step(framework: str, setting: str, problem: Problem) -> Callable[[], Any]:
+    return _module(framework).trainer(problem, setting).step
 
 
-def our_prior(side: int, bands: tuple[int, int]) -> tuple[float, np.ndarray]:
-    x, y = prior.images(side, bands)
-
-    def alpha() -> np.ndarray:
-        return np.asarray(hcdjax.affinity_prior(x, y, prior.WINDOW, prior.STRIDE))
-
-    return common.time_calls(alpha, 21)["seconds"], alpha()
+def loss_and_gradient(framework: str, setting: str, problem: Problem) -> tuple[float, np.ndarray]:
+    """Without dropout, whose masks would differ."""
+    return _module(framework).trainer(problem._replace(dropout=0.0), setting).gradient()
 
 
-def sorting_prior(side: int, bands: tuple[int, int]) -> tuple[float, np.ndarray]:
-    """At its best batch size. Cutting the windows and averaging them are not counted against it."""
-    xs, ys = map(prior.windows, prior.images(side, bands))
-    calls = [_module("keras").sorting_prior(xs, ys, batch) for batch in SORT_BATCHES]
-    return min(common.time_calls(call, 3)["seconds"] for call in calls), prior.averaged(calls[0](), side)
+def our_prior(x: np.ndarray, y: np.ndarray) -> Callable[[], np.ndarray]:
+    return lambda: np.asarray(hcdjax.affinity_prior(x, y, prior.WINDOW, prior.STRIDE))
+
+
+def sorting_prior(x: np.ndarray, y: np.ndarray, batch: int) -> Callable[[], np.ndarray]:
+    """Cutting the windows and averaging them are not counted against it."""
+    return _module("keras").sorting_prior(prior.windows(x), prior.windows(y), batch)
 
 
 def _module(framework: str) -> ModuleType:
