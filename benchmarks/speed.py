@@ -21,6 +21,7 @@ from benchmarks import common
 from benchmarks.operations import count_operations
 from benchmarks.workloads import Stepper, Workload, random_pair
 from hcdjax.allocator import keep_freed_memory
+from hcdjax.config import DEFAULT_METHOD
 from hcdjax.data.pair import Pair
 from hcdjax.methods import NAMES
 from hcdjax.ops.crf import dense_crf
@@ -56,7 +57,8 @@ def pure_functions(side: int) -> Iterator[Case]:
 
 
 def steps_and_inference(name: str, schedule: str, side: int) -> Iterator[Case]:
-    method, model, data = workload = Workload.of(hcdjax.load_config(f"{name}:{schedule}"), side)
+    config = hcdjax.load_config(name if name == DEFAULT_METHOD else f"{name}:{schedule}")  # That has one schedule.
+    method, model, data = workload = Workload.of(config, side)
     for stage in method.stages:
         stepper, batch = Stepper(workload, stage), jax.eval_shape(stage.sample, jax.random.key(0), data)
         pixels = batch["valid"].size if "valid" in batch else len(jax.tree.leaves(batch)[0])

@@ -43,8 +43,8 @@ def test_at_a_tiny_size(command, benchmark):
 
 
 def test_speed_traces_every_case(benchmark, tmp_path):
-    cases = benchmark("speed", "--tiny", "--methods", "sccn", f"--trace={tmp_path}")["cases"]
-    assert len(cases) == 4 + 2 + 1  # The pure functions, two stages and inference.
+    cases = benchmark("speed", "--tiny", "--methods", "sccn", "cross_prediction", f"--trace={tmp_path}")["cases"]
+    assert len(cases) == 4 + 2 + 2  # The pure functions, SCCN's two stages, and each method's inference.
     assert all(value > 0 for case in cases.values() for value in case.values())
     assert len(list(tmp_path.rglob("perfetto_trace.json.gz"))) == len(cases)
 
