@@ -53,10 +53,15 @@ def time_calls(function: Callable[[], Any], repeats: int) -> float:
     return statistics.median(time_call(function) for _ in range(repeats))
 
 
+def _cell(value: Any) -> str:
+    """A number has three digits, and no exponent if it is large."""
+    return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """In Markdown, as the docs hold it."""
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+        print("| " + " | ".join(map(_cell, row)) + " |")
 
 
 class Journal:
