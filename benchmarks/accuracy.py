@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 
 import hcdjax
 from benchmarks import common, published
-from hcdjax.allocator import keep_freed_memory
 from hcdjax.data.scene import Scene
 from hcdjax.methods import NAMES
+from hcdjax.runtime.allocator import keep_freed_memory
 
 
 def score(method: str, scene: Scene, seed: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from hcdjax.files import write_json
+from hcdjax.runtime.files import write_json
 
 CROSS_SENSOR = ("texas", "italy", "shuguang", "yellow_river", "gloucester", "toulouse")
 

@@ -20,11 +20,11 @@ import hcdjax
 from benchmarks import common
 from benchmarks.operations import count_operations
 from benchmarks.workloads import Stepper, Workload, random_pair
-from hcdjax.allocator import keep_freed_memory
 from hcdjax.config import DEFAULT_METHOD
 from hcdjax.data.pair import Pair
 from hcdjax.methods import NAMES
 from hcdjax.ops.crf import dense_crf
+from hcdjax.runtime.allocator import keep_freed_memory
 
 LEAST_SECONDS = 1.0  # Of steady calls, for each case.
 

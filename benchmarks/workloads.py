@@ -7,8 +7,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import hcdjax
-from hcdjax import devices
-from hcdjax.fitting import set_up
+from hcdjax.pipeline.prepare import set_up
+from hcdjax.runtime import devices
 from hcdjax.training.method import Method, Stage
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.step import initial_model, initial_state, make_train_step

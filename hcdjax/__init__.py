@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "InputError": "errors",
     "Method": "training.method",
-    "Result": "pipeline",
+    "Result": "pipeline.result",
     "Stage": "training.method",
     "Term": "training.method",
     "affinity_matrix": "ops.affinity",
@@ -19,7 +19,7 @@ _MODULES = {
     "detect": "api",
     "load_config": "config",
     "load_dataset": "data.datasets",
-    "load_model": "detector",
+    "load_model": "outputs.detector",
     "open_scene": "data.scene",
     "run": "pipeline",
     "sample_patches": "training.sampling",

@@ -9,9 +9,10 @@ from ml_collections import ConfigDict
 from hcdjax.config import DEFAULT_METHOD, changed, load_config
 from hcdjax.data.scene import open_scene
 from hcdjax.data.sources import Source
-from hcdjax.detector import Detector, load_model
 from hcdjax.errors import InputError
-from hcdjax.pipeline import Result, run
+from hcdjax.outputs.detector import Detector, load_model
+from hcdjax.pipeline import run
+from hcdjax.pipeline.result import Result
 
 
 def detect(

@@ -17,6 +17,7 @@ from hcdjax.errors import InputError, unknown
 
 DEFAULT_METHOD = "cross_prediction"
 SCHEDULES = ("fast", "paper")
+THRESHOLD_RULES = ("otsu", "mixture", "knee")  # Functions of `ops.thresholds`, which would import JAX.
 INCIDENTAL = ("data_dir", "download", "checkpoint_seconds")  # These do not change a run's result.
 
 _CHOICES = {
@@ -25,7 +26,6 @@ _CHOICES = {
     "log.after": ("auto", "yes", "no"),
     "dtype": ("float32", "bfloat16"),
 }
-_THRESHOLD_RULES = ("otsu", "mixture", "knee")  # Spelt out, so that a config is checked before JAX is imported.
 _LEAST = {"tile": 32, "sample_pixels": 1024}
 _POSITIVE = ("batch", "code", "count", "crop", "learning_rate", "patch", "sigma", "stride", "width", "widths", "window")
 _FRACTIONS = ("dropout", "share", "updates")
@@ -171,8 +171,8 @@ def _check(name: str, value: Any) -> None:
     if name in _CHOICES:
         choice(name, value, dict.fromkeys(_CHOICES[name]))
     elif name == "threshold":
-        if value not in _THRESHOLD_RULES and not (isinstance(value, int | float) and 0 <= value <= 1):
-            raise InputError(f"threshold must be otsu, mixture, knee or a number from 0 to 1, not {value!r}.")
+        if value not in THRESHOLD_RULES and not (isinstance(value, int | float) and 0 <= value <= 1):
+            raise InputError(f"threshold must be {', '.join(THRESHOLD_RULES)} or a number from 0 to 1, not {value!r}.")
     elif isinstance(value, tuple):
         if not value and name.endswith("widths"):
             raise InputError(f"{name} needs at least one layer, such as (32,).")

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from hcdjax import __version__, flags
-from hcdjax.allocator import keep_freed_memory
 from hcdjax.errors import InputError, TrainingError
+from hcdjax.runtime.allocator import keep_freed_memory
 
 logger = logging.getLogger("hcdjax")
 
@@ -49,10 +49,10 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     config = load_config(options.config or DEFAULT_METHOD, settings | given | own_files)
     scene = _scene(options, config)
     if options.distributed or options.coordinator:
-        from hcdjax.devices import join_hosts
+        from hcdjax.runtime.devices import join_hosts
 
         join_hosts(options.coordinator, options.process_count, options.process_index)
-    from hcdjax.detector import load_model
+    from hcdjax.outputs.detector import load_model
     from hcdjax.pipeline import run
 
     plan = load_model(options.model, config) if options.model else config

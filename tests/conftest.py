@@ -1,5 +1,4 @@
 import os
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,7 +12,6 @@ SHARED = ROOT.parent / "shared"
 os.environ["HCDJAX_CACHE_DIR"] = os.environ.setdefault("HCDJAX_TEST_CACHE", tempfile.mkdtemp(prefix="hcdjax-"))
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # Tests spend their time compiling.
 os.environ["HF_HUB_OFFLINE"] = "1"
-sys.path.insert(0, str(ROOT))
 
 settings.register_profile(
     "quick",
@@ -27,7 +25,7 @@ settings.load_profile("quick")
 
 
 def pytest_sessionstart():
-    from hcdjax.devices import use_compilation_cache
+    from hcdjax.runtime.devices import use_compilation_cache
 
     use_compilation_cache()
 

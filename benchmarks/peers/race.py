@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from benchmarks.common import time_call
-from hcdjax.allocator import keep_freed_memory
+from hcdjax.runtime.allocator import keep_freed_memory
 
 ENVIRONMENT = {
     "TF_ENABLE_ONEDNN_OPTS": "1",

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hcdjax.data.raster import Raster
-from hcdjax.data.window import Window
+from hcdjax.runtime.window import Window
 
 
 def without_border(raster: Raster) -> Raster:

@@ -15,7 +15,7 @@ from hcdjax.data.labels import open_mask
 from hcdjax.data.raster import Raster, from_array
 from hcdjax.data.scene import Scene, open_scene
 from hcdjax.errors import InputError, unknown
-from hcdjax.files import cache_folder, sha256
+from hcdjax.runtime.files import cache_folder, sha256
 
 SIMULATED = "simulated"
 TIMEOUT_SECONDS = 5

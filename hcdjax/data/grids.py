@@ -12,8 +12,8 @@ from rasterio.enums import Resampling
 from rasterio.warp import reproject, transform
 
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.window import Window
 from hcdjax.errors import InputError
+from hcdjax.runtime.window import Window
 
 TOLERANCE = 0.01  # Pixels by which two grids may differ and still be the same.
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from hcdjax.data.window import Window, overview, read_padded
 from hcdjax.errors import InputError
+from hcdjax.runtime.window import Window, overview, read_padded
 
 MAX_PIXELS = 2_000_000_000
 MAX_BANDS = 2048

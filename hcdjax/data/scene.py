@@ -13,8 +13,8 @@ from hcdjax.data.labels import open_mask, open_truth
 from hcdjax.data.pair import Pair
 from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.sources import Source, open_raster
-from hcdjax.data.window import Window, cut
 from hcdjax.errors import InputError
+from hcdjax.runtime.window import Window, cut
 
 BLOCK = 256  # Side of the pieces that stand for a large scene.
 GUTTER = 16  # No data between them.

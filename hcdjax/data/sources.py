@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hcdjax.data import arrays, gdal
+from hcdjax.data.formats import arrays, gdal
 from hcdjax.data.grids import stack
 from hcdjax.data.raster import Raster, from_array
 from hcdjax.errors import InputError

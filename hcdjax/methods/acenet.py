@@ -10,9 +10,9 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax.losses import least_squares_adversarial
-from hcdjax.methods import translation as shared
-from hcdjax.methods.adversarial import with_output_discriminators
-from hcdjax.methods.translation import AUTOENCODERS, ENCODERS
+from hcdjax.methods.shared import translation as shared
+from hcdjax.methods.shared.adversarial import with_output_discriminators
+from hcdjax.methods.shared.translation import AUTOENCODERS, ENCODERS
 from hcdjax.networks.translators import ConvStack, Discriminator
 from hcdjax.training.method import Method, Sizes, Term
 from hcdjax.training.model import Tree

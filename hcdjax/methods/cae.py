@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.data.pair import Pair
-from hcdjax.methods import translation as shared
+from hcdjax.methods.shared import translation as shared
 from hcdjax.networks.translators import ConvStack, PooledEncoder
 from hcdjax.ops.affinity import affinity_matrix, crossmodal_distance
 from hcdjax.training.method import Method, Sizes, Term

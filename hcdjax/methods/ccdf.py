@@ -19,13 +19,13 @@ from hcdjax import losses
 from hcdjax.config import choice
 from hcdjax.data.pair import Pair
 from hcdjax.errors import InputError
-from hcdjax.methods.translation import DATES
+from hcdjax.methods.shared.translation import DATES
+from hcdjax.methods.shared.weights import load_weights
 from hcdjax.networks.ccdf import Generator, Segmenter
 from hcdjax.networks.pretrained import VGG16, ResNet18
 from hcdjax.training.method import Method, Sizes, Stage, Term
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import flip, sample_patches
-from hcdjax.weights import load_weights
 
 AUGMENTATIONS = np.eye(4, 3, k=-1, dtype=bool)  # Identity, two flips, transposition: each undoes itself.
 

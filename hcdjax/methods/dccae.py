@@ -14,10 +14,10 @@ from ml_collections import ConfigDict
 
 from hcdjax.config import choice
 from hcdjax.data.pair import Pair
-from hcdjax.methods import translation as shared
+from hcdjax.data.tiling import map_pair
+from hcdjax.methods.shared import translation as shared
 from hcdjax.networks.translators import ConvStack
 from hcdjax.ops.cca import CCA, weighted_cca
-from hcdjax.tiles import map_pair
 from hcdjax.training.method import Method, Sizes, Term
 from hcdjax.training.model import Model, Tree
 

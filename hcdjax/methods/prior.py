@@ -2,7 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from hcdjax.prior import MultiscalePrior
+from hcdjax.methods.shared.multiscale import MultiscalePrior
 from hcdjax.training.method import Method, Sizes
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from hcdjax.methods.adversarial import with_output_discriminators
-from hcdjax.methods.translation import cycle, translation, translation_method, weight_decay, weighted
+from hcdjax.methods.shared.adversarial import with_output_discriminators
+from hcdjax.methods.shared.translation import cycle, translation, translation_method, weight_decay, weighted
 from hcdjax.networks.translators import ConvStack
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Tree

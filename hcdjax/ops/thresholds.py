@@ -42,7 +42,7 @@ def two_gaussians(counts: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def mixture_threshold(counts: Array) -> Array:
+def mixture(counts: Array) -> Array:
     """The MAP decision between two Gaussians: the first score above the lower mean where the other wins."""
     weight, mean, deviation = two_gaussians(counts)
     _, centres = _shares(counts)
@@ -75,9 +75,6 @@ def knee(counts: Array, top_share: float = 0.005) -> Array:
     split, variance = otsu(counts), jnp.cov(centres, aweights=share, ddof=0)
     two_classes = (_between_classes(counts).max() > 0.72 * variance) & (split > 1.6 * median)
     return jnp.clip(boundary, median + 0.8 * (split - median), jnp.where(two_classes, split, 1.0))
-
-
-RULES = {"otsu": otsu, "mixture": mixture_threshold, "knee": knee}
 
 
 def _between_classes(counts: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hcdjax import devices
+from hcdjax.runtime import devices
 from hcdjax.training.method import Stage, Term
 from hcdjax.training.model import Model, Networks, Tree
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 import jax
 import numpy as np
 
-from hcdjax import devices
 from hcdjax.errors import InputError, TrainingError
-from hcdjax.progress import progress_bar
+from hcdjax.runtime import devices
+from hcdjax.runtime.progress import progress_bar
 from hcdjax.training.checkpoints import Checkpoints
 from hcdjax.training.method import Method, Stage
 from hcdjax.training.model import Model, Tree

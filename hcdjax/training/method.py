@@ -1,5 +1,6 @@
 """What a method declares: loss terms, the stages that minimise them, and how it scores a tile."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jax import Array
 
 from hcdjax.data.pair import Pair
 from hcdjax.errors import unknown
+from hcdjax.ops.filters import blur_radius, local_mean
 from hcdjax.training.model import Model, Tree
 
 
@@ -76,19 +78,23 @@ class Stage:
 
 @dataclass(frozen=True)
 class Method:
-    """A change detector.
-
-    The training data is a dict of `before`, `after` and `valid`, `pixels` (the flat indices of the valid
-    ones), `prior` if `uses_prior`, `no_change` if the user gave that mask, and whatever `prepare`
-    and the stages' `refresh` add.
+    """A change detector. A first one needs three fields: `Method(measure, networks=…, stages=…)`.
 
     Attributes:
         measure: A tile's maps: `distances` [H, W, K], which are stretched and averaged, or else a finished
             `score` [H, W] in [0, 1]. Other entries, [H, W, C], are shown in the report.
-        halo: How far, in pixels, `measure` looks around a pixel.
-        align: `measure` gives the same values only under shifts by multiples of this, as with pooling.
-        pretrained: Loads parameters by network, for those that do not start at random.
+        networks: Flax modules by name.
+        stages: How they are trained.
+
+    If `measure` looks beyond one pixel:
+        halo: How far it looks, in pixels.
+        align: It gives the same values only under shifts by multiples of this, as with pooling.
+
+    The rest is seldom needed. The training data is a dict of `before`, `after`, `valid`, `pixels` (the flat
+    indices of the valid ones), `no_change` if the user gave that mask, and what these and `Stage.refresh` add:
+        uses_prior: Adds `prior`, the affinity prior.
         prepare: More training data, from a key and the data so far.
+        pretrained: Loads parameters by network, for those that do not start at random.
         calibrate: After training, the `constants` of the model.
         doubts: Sentences on why this fit should not be trusted, if any.
         search: Values to try, by config field. The fit with the least `constants["validation_error"]` is kept.
@@ -105,6 +111,16 @@ class Method:
     calibrate: Callable[[Model, Tree], Tree] = lambda model, data: {}
     doubts: Callable[[Model], list[str]] = lambda model: []
     search: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    def smoothed(self, sigma: float) -> "Method":
+        """A copy whose distances are blurred, since the range of noisy ones says little about change."""
+
+        def measure(model: Model, pair: Pair) -> Tree:
+            maps = self.measure(model, pair)
+            return maps | {name: local_mean(maps[name], pair.valid, sigma) for name in maps.keys() & {"distances"}}
+
+        reach = math.ceil(blur_radius(sigma) / self.align) * self.align
+        return replace(self, measure=measure, halo=self.halo + reach) if sigma else self
 
     def with_terms(self, stage: str | None = None, /, **terms: Term | None) -> "Method":
         """A copy in which the named stage, by default the last, gains these terms. `None` drops one."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from hcdjax import devices
+from hcdjax.runtime import devices
 from hcdjax.training.gradients import differentiate, evaluate, moved, total
 from hcdjax.training.method import Method, Stage, Term
 from hcdjax.training.model import Model, Networks, Tree

@@ -1,0 +1,75 @@
+"""The affinity prior over several scales, computed in tiles and cached on disk."""
+
+import hashlib
+import logging
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ml_collections import ConfigDict
+
+from hcdjax.data.pair import Pair
+from hcdjax.data.tiling import map_pair
+from hcdjax.errors import InputError
+from hcdjax.ops.affinity import affinity_prior
+from hcdjax.ops.filters import shrink
+from hcdjax.runtime.files import cache_folder, whole_or_not_at_all
+
+CACHE_VERSION = 2
+logger = logging.getLogger(__name__)
+
+
+class MultiscalePrior:
+    """The mean of the prior over `settings.scales`, pairs of a shrink factor and a window, on one tile."""
+
+    def __init__(self, settings: ConfigDict) -> None:
+        self.scales, self.stride, self.frobenius = settings.scales, settings.stride, settings.frobenius
+        if not self.scales or any(np.shape(scale) != (2,) or scale[1] < self.stride for scale in self.scales):
+            raise InputError(
+                f"prior.scales must be pairs (shrink factor, window) with no window under prior.stride, "
+                f"{self.stride}, not {self.scales}."
+            )
+        self.align = self.stride * int(np.lcm.reduce([factor for factor, _ in self.scales]))
+        self.halo = max(self._reach(*scale) for scale in self.scales)
+
+    def __call__(self, pair: Pair) -> jax.Array:
+        return jnp.stack([self._one_scale(pair, *scale) for scale in self.scales]).mean(axis=0)
+
+    def _reach(self, factor: int, window: int) -> int:
+        reach = window if factor == 1 else factor * (window + 1)
+        return -(-reach // self.align) * self.align
+
+    def _one_scale(self, pair: Pair, factor: int, window: int) -> jax.Array:
+        spare = self.halo - self._reach(factor, window)  # Halo that only a coarser scale needs.
+        before, after, valid = (x[spare : x.shape[0] - spare, spare : x.shape[1] - spare] for x in pair)
+        (x, mask), (y, _) = shrink(before, valid, factor), shrink(after, valid, factor)
+        alpha = affinity_prior(x, y, window, self.stride, mask, self.frobenius)
+        size = (factor * mask.shape[0], factor * mask.shape[1])
+        total, count = (jax.image.resize(jnp.where(mask, a, 0.0), size, "linear") for a in (alpha, 1.0))
+        return jnp.pad((total / count)[: valid.shape[0], : valid.shape[1]], spare)
+
+
+def cached_prior(pair: Pair, settings: ConfigDict) -> np.ndarray:
+    """α [H, W], NaN for no data. Runs on the same pixels and settings share it, whatever their method."""
+    prior = MultiscalePrior(settings)
+    digest = hashlib.sha256(repr((CACHE_VERSION, vars(prior), [x.shape for x in pair])).encode())
+    for array in pair:
+        digest.update(np.ascontiguousarray(array).data)
+    path = cache_folder() / "priors" / f"{digest.hexdigest()[:32]}.npz"
+    if jax.process_count() == 1:  # Hosts that disagreed on a hit would wait for each other for ever.
+        with suppress(Exception), np.load(path) as stored:  # A missing or damaged entry is computed again.
+            alpha = stored["prior"]
+            logger.info("Prior: taken from the cache.")
+            return alpha
+
+    def measure(_: Any, tile: Pair) -> dict[str, jax.Array]:
+        return {"prior": prior(tile)}
+
+    alpha = map_pair(measure, (), pair, halo=prior.halo, align=prior.align, size=400, label="prior")["prior"]
+    with suppress(OSError):  # The cache is only a convenience.
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with whole_or_not_at_all(path) as draft:
+            np.savez(draft, prior=alpha)
+    return alpha

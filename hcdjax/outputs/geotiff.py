@@ -1,0 +1,40 @@
+"""Maps as cloud-optimised GeoTIFFs, written in strips."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio.errors import NotGeoreferencedWarning
+
+from hcdjax.data.formats.gdal import gdal_settings
+from hcdjax.data.raster import Grid
+from hcdjax.outputs.findings import NO_DATA
+from hcdjax.runtime.files import whole_or_not_at_all
+from hcdjax.runtime.window import Window
+
+COLOURS = {0: (235, 235, 235, 255), 1: (228, 26, 28, 255), NO_DATA: (0, 0, 0, 0)}
+
+
+def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) -> None:
+    """A uint8 map gets a colour table and 255 for no data; a float32 one gets NaN."""
+    classes = read(Window(0, 0, 1, 1)).dtype == np.uint8
+    profile = {"dtype": "uint8", "nodata": NO_DATA} if classes else {"dtype": "float32", "nodata": np.nan}
+    profile |= {"height": grid.height, "width": grid.width, "crs": grid.crs, "transform": grid.transform}
+    with whole_or_not_at_all(path) as draft, gdal_settings(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        plain = draft.with_suffix(".plain")  # GDAL writes a COG only as a copy.
+        try:
+            with rasterio.open(plain, "w", "GTiff", count=1, bigtiff="if_safer", **profile) as file:
+                if classes:
+                    file.write_colormap(1, COLOURS)
+                for strip in grid.window.strips():
+                    file.write(read(strip), 1, window=rasterio.windows.Window.from_slices(*strip.slices))
+            options = {"resampling": "nearest"} if classes else {"resampling": "average", "predictor": "yes"}
+            rasterio.shutil.copy(plain, draft, "COG", compress="deflate", level=1, bigtiff="if_safer", **options)
+        except Exception as error:  # GDAL's errors have no public class.
+            raise OSError(f"{path} could not be written: {error.__cause__ or error}") from error
+        finally:
+            plain.unlink(missing_ok=True)

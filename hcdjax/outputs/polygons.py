@@ -1,0 +1,103 @@
+"""The changed regions as GeoJSON, by RFC 7946."""
+
+import heapq
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from affine import Affine
+from rasterio import features
+from rasterio.warp import transform, transform_geom
+
+from hcdjax.data.formats.gdal import gdal_settings
+from hcdjax.data.raster import Grid
+from hcdjax.outputs.findings import Maps
+
+MOST_POLYGONS = 50_000
+EQUAL_AREA = "EPSG:6933"
+
+Polygon = list[np.ndarray]  # The outer ring and the holes, [n, 2] each.
+
+
+def lies_on_earth(grid: Grid) -> bool:
+    return bool(grid.crs and grid.transform and (grid.crs.is_geographic or grid.crs.is_projected))
+
+
+def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:
+    """A FeatureCollection, largest first, with each region's `area_m2`, `pixels` and `mean_score`.
+
+    `omitted` counts the smallest regions beyond `MOST_POLYGONS`.
+    """
+    with gdal_settings(), rasterio.open(change_map) as file:
+        band = rasterio.band(file, 1)
+        found = [shape["coordinates"] for shape, value in features.shapes(band, band) if value == 1]
+    polygons = heapq.nlargest(MOST_POLYGONS, ([np.array(ring) for ring in rings] for rings in found), key=_area)
+    geometries = [{"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]} for rings in polygons]
+    pixels, totals = _count_and_sum(geometries, grid, maps)
+    in_degrees = transform_geom(grid.crs, "OGC:CRS84", geometries, precision=9) if geometries else []
+    collection = [
+        {
+            "type": "Feature",
+            "geometry": _wound(geometry),
+            "properties": {"area_m2": round(area, 2), "pixels": count, "mean_score": round(total / max(count, 1), 4)},
+        }
+        for geometry, area, count, total in zip(in_degrees, _ground_areas(polygons, grid), pixels, totals, strict=True)
+    ]
+    return {"type": "FeatureCollection", "omitted": len(found) - len(polygons), "features": collection}
+
+
+def pixel_area(grid: Grid) -> float:
+    """Of the middle pixel on the ground, in m²."""
+    corners = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]) + np.array([[grid.width // 2], [grid.height // 2]])
+    return next(_ground_areas([[np.transpose(grid.transform @ tuple(corners))]], grid))  # type: ignore[operator]
+
+
+def _signed_area(ring: np.ndarray) -> float:
+    """Positive for a ring that runs anticlockwise."""
+    x, y = (ring - ring[0]).T
+    return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+
+
+def _area(polygon: Polygon) -> float:
+    outer, *holes = (abs(_signed_area(ring)) for ring in polygon)
+    return outer - sum(holes)
+
+
+def _ground_areas(polygons: list[Polygon], grid: Grid) -> Iterator[float]:
+    """On the ellipsoid, since a map's own metres may be far from the ground's."""
+    rings = [ring for polygon in polygons for ring in polygon]
+    if not rings:
+        return
+    points = np.transpose(transform(grid.crs, EQUAL_AREA, *np.concatenate(rings).T))
+    points[:, 0] = np.unwrap(points[:, 0], period=2 * transform("OGC:CRS84", EQUAL_AREA, [180], [0])[0][0])
+    projected = iter(np.split(points, np.cumsum([len(ring) for ring in rings])))
+    yield from (_area([next(projected) for _ in polygon]) for polygon in polygons)
+
+
+def _count_and_sum(geometries: list[dict[str, Any]], grid: Grid, maps: Maps) -> tuple[list[int], list[float]]:
+    """Each polygon's pixels and the sum of their scores."""
+    counts, totals = np.zeros(len(geometries) + 1, int), np.zeros(len(geometries) + 1)
+    to_pixels = ~(grid.transform or Affine.identity())
+    rows = [(to_pixels @ tuple(np.transpose(each["coordinates"][0])))[1] for each in geometries]
+    first, last = np.array([row.min() for row in rows]), np.array([row.max() for row in rows])
+    for strip in grid.window.strips():
+        if shapes := [(geometries[i], i + 1) for i in np.flatnonzero((first < strip.bottom) & (last > strip.top))]:
+            ids = features.rasterize(shapes, strip.shape, transform=grid.cropped(strip).transform, dtype="int32")
+            counts += np.bincount(ids.ravel(), minlength=len(counts))
+            totals += np.bincount(ids.ravel(), np.nan_to_num(maps.score(strip)).ravel(), len(counts))
+    return counts[1:].tolist(), totals[1:].tolist()
+
+
+def _wound(geometry: dict[str, Any]) -> dict[str, Any]:
+    """Outer rings anticlockwise and holes clockwise. A region across the antimeridian comes in several parts."""
+
+    def wind(rings: list[Any]) -> list[Any]:
+        return [ring if (_signed_area(np.array(ring)) > 0) == (i == 0) else ring[::-1] for i, ring in enumerate(rings)]
+
+    parts = geometry["coordinates"]
+    return {
+        "type": geometry["type"],
+        "coordinates": wind(parts) if geometry["type"] == "Polygon" else list(map(wind, parts)),
+    }

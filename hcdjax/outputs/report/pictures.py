@@ -1,0 +1,62 @@
+"""Small RGBA pictures of a scene and its maps. No data is transparent."""
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image, ImageDraw
+
+from hcdjax.data.scene import Scene
+from hcdjax.outputs.findings import NO_DATA, VIEW_PIXELS, Maps
+from hcdjax.runtime.window import overview
+
+CHANGE = (255, 45, 85, 255)
+CONFUSION = {  # The colours of the papers, at index 2 · changed + truly changed.
+    "rightly unchanged": (0, 0, 0, 255),
+    "missed": (230, 30, 30, 255),
+    "false alarm": (30, 200, 60, 255),
+    "rightly changed": (255, 255, 255, 255),
+    "unlabelled": (128, 128, 128, 255),
+}
+
+
+def draw(scene: Scene, maps: Maps) -> dict[str, Image.Image]:
+    """`before`, `after`, `change`, `score`, with a truth `confusion`, and the method's own views."""
+    score = overview(maps.score, maps.scores.shape, VIEW_PIXELS)
+    change = overview(maps.change_map, maps.scores.shape, VIEW_PIXELS)
+    valid, changed = change != NO_DATA, change == 1
+    pictures = {
+        "before": _stretched(scene.before.overview(VIEW_PIXELS), valid),
+        "after": _stretched(scene.after.overview(VIEW_PIXELS), valid),
+        "change": np.where(changed[..., None], CHANGE, 0),
+        "score": colormaps["magma"](score, bytes=True),
+    }
+    if scene.truth:
+        truth = scene.truth.overview(VIEW_PIXELS)[..., 0]
+        kind = np.where(np.isnan(truth), 4, 2 * changed + (truth == 1))
+        pictures["confusion"] = np.array(list(CONFUSION.values()))[kind] * valid[..., None]
+    pictures |= {name: _stretched(view, valid) for name, view in maps.views.items()}
+    return {name: Image.fromarray(values.astype(np.uint8)) for name, values in pictures.items()}
+
+
+def side_by_side(pictures: dict[str, Image.Image], side: int = 420) -> Image.Image:
+    """Before, after, the score, and the confusion map or else the changes, each under its name."""
+    last = "confusion" if "confusion" in pictures else "change"
+    shown = {name: pictures[name] for name in ("before", "after", "score", last)}
+    shown[last] = Image.alpha_composite(pictures["after"], shown[last])
+    width, height = (max(1, round(length * side / max(shown[last].size))) for length in shown[last].size)
+    cell, margin, top = max(width, 100), 8, 30
+    sheet = Image.new("RGB", (len(shown) * (cell + margin) + margin, top + height + margin), "white")
+    for i, (name, picture) in enumerate(shown.items()):
+        picture, left = picture.resize((width, height)), margin + i * (cell + margin)
+        sheet.paste(picture, (left, top), picture)
+        ImageDraw.Draw(sheet).text((left, 6), name, fill="black", font_size=16)
+    return sheet
+
+
+def _stretched(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The first three bands, or else the first, from the 2nd to the 98th percentile: [h, w, C] → [h, w, 4]."""
+    values = values[..., [0, 1, 2] if values.shape[2] >= 3 else [0, 0, 0]]
+    low, high = np.percentile(values[valid], (2, 98), axis=0) if valid.any() else (0, 1)
+    colours = np.nan_to_num((values - low) / np.where(high > low, high - low, 1)).clip(0, 1)
+    if valid.any() and np.median(colours[valid]) < 0.2:  # Radar intensity would be nearly black.
+        colours = np.sqrt(colours)
+    return 255 * np.dstack([colours, np.ones(valid.shape)]) * valid[..., None]

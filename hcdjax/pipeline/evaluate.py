@@ -1,0 +1,45 @@
+"""The figures of `metrics.json`. This and the report are all that see a truth."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from hcdjax.data.scene import Scene
+from hcdjax.ops import metrics
+from hcdjax.outputs.findings import NO_DATA, Findings, Maps
+
+logger = logging.getLogger(__name__)
+
+
+def evaluate(findings: Findings) -> dict[str, Any]:
+    """The figures, and the `warnings`, which are also logged."""
+    scene, detector = findings.scene, findings.detector
+    warnings = [warning for raster in scene.rasters.values() for warning in raster.warnings]
+    warnings += detector.method.doubts(detector.model)
+    for warning in warnings:
+        logger.warning("%s", warning)
+    return {**figures(findings.maps, scene), "warnings": warnings}
+
+
+def figures(maps: Maps, scene: Scene) -> dict[str, float]:
+    """Pixels without data or without a label count nowhere."""
+    classes, counts = np.zeros(NO_DATA + 1, np.int64), np.zeros(4, np.int64)
+    for strip in scene.extent.strips():
+        change_map = maps.change_map(strip)
+        classes += np.bincount(change_map.ravel(), minlength=NO_DATA + 1)
+        if scene.truth:
+            truth = scene.truth.read(strip)[..., 0]
+            known = (change_map != NO_DATA) & ~np.isnan(truth)
+            counts += metrics.confusion(change_map[known] == 1, truth[known] == 1)
+    unchanged, changed = classes[:2].tolist()
+    result = {
+        "changed_fraction": changed / (unchanged + changed),
+        "changed_pixels": changed,
+        "threshold": maps.threshold,
+    }
+    if scene.truth:
+        confusion = metrics.Confusion(*counts.tolist())
+        result |= {"auc": metrics.auc(*maps.labelled(scene.truth))}
+        result |= metrics.agreement(confusion) | confusion._asdict()
+    return result

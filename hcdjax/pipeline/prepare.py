@@ -1,0 +1,73 @@
+"""Samples and scales the scene, and builds the method: all that is quick, and may still fail on bad input."""
+
+import logging
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from hcdjax import methods
+from hcdjax.config import changed, load_config
+from hcdjax.data.scaling import Scaling, scaled_sample
+from hcdjax.data.scene import Scene
+from hcdjax.data.tiling import filled
+from hcdjax.errors import InputError
+from hcdjax.outputs import run_folder
+from hcdjax.outputs.detector import Detector, method_name, recorded
+from hcdjax.training.checkpoints import checksum
+from hcdjax.training.method import Method, Sizes
+from hcdjax.training.model import Tree
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A method with its training data, which holds no truth."""
+
+    scene: Scene
+    config: ConfigDict
+    sizes: Sizes
+    method: Method
+    scalings: tuple[Scaling, Scaling]
+    data: Tree
+
+    def record(self) -> run_folder.Record:
+        return run_folder.describe(self.scene, recorded(self.config), self.method, None)
+
+
+@dataclass(frozen=True)
+class Reuse:
+    """A trained model that suits the scene."""
+
+    scene: Scene
+    detector: Detector
+
+    def record(self) -> run_folder.Record:
+        digest = checksum(self.detector.to_tree()).tobytes().hex()
+        return run_folder.describe(self.scene, recorded(self.detector.config), self.detector.method, digest)
+
+
+def prepare(scene: Scene, plan: ConfigDict | Detector | None) -> Setup | Reuse:
+    logger.info("Scene: %s; %s. %s", scene.name, scene.grid, scene.description)
+    if isinstance(plan, Detector):
+        plan.check(scene)
+        logger.info("Applying a trained %s model to %s pixels.", method_name(plan.config), f"{scene.extent.pixels:,}")
+        return Reuse(scene, plan)
+    config = load_config() if plan is None else changed(plan, {})
+    logger.info("Method: %s, on the %s schedule, seed %d.", method_name(config), config.schedule, config.seed)
+    return set_up(scene, config)
+
+
+def set_up(scene: Scene, config: ConfigDict) -> Setup:
+    pair, scalings = scaled_sample(scene, config.sample_pixels, config.scaling, config.log.before, config.log.after)
+    pair = pair if pair.valid.all() else jax.device_get(filled(pair))
+    data = {**pair._asdict(), "pixels": np.flatnonzero(pair.valid).astype(np.int32)}
+    if mask := scene.no_change:
+        if "no_change" not in config:
+            raise InputError("This method cannot use --no_change. Leave it out, or add --config=sparse_residual.")
+        config = changed(config, {"no_change.source": "mask"})
+        data["no_change"] = scene.sample(config.sample_pixels, lambda at: [mask.read(at)[..., 0] == 1])[0]
+    sizes = Sizes(pair.before.shape[2], pair.after.shape[2], len(data["pixels"]))
+    return Setup(scene, config, sizes, methods.build(config, sizes), scalings, data)

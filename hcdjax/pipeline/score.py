@@ -1,0 +1,53 @@
+"""Applies the detector to the whole scene, in tiles."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hcdjax.data.scene import Scene
+from hcdjax.data.tiling import map_pair_tiles
+from hcdjax.ops.difference import distance_range
+from hcdjax.outputs.detector import Detector
+from hcdjax.outputs.findings import STATISTICS_PIXELS, VIEW_PIXELS
+from hcdjax.pipeline.fit import Fitted
+from hcdjax.runtime.canvas import blank
+from hcdjax.runtime.window import Overview, overview
+from hcdjax.training.loop import History
+
+
+@dataclass(frozen=True)
+class Scored:
+    scene: Scene
+    detector: Detector  # With its limits set.
+    losses: History
+    views: dict[str, np.ndarray]
+    values: Any  # Distances [H, W, K] or a score [H, W], in memory or on disk.
+
+
+def score(fitted: Fitted, scratch: Path | None) -> Scored:
+    scene, detector = fitted.scene, fitted.detector
+    method, shape = detector.method.smoothed(detector.config.smoothing), scene.grid.window.shape
+    options = {"halo": method.halo, "align": method.align, "size": detector.config.tile, "label": "score"}
+    measured: Any = None
+    views: dict[str, Overview] = {}
+    read = partial(detector.read, scene)
+    for tile, maps in map_pair_tiles(method.measure, detector.model, read, scene.extent, **options):
+        values = maps.pop("score" if "score" in maps else "distances")
+        measured = blank(shape + values.shape[2:], scratch) if measured is None else measured
+        measured[tile.slices] = values
+        for name, view in maps.items():
+            views.setdefault(name, Overview(shape, VIEW_PIXELS)).add(tile, np.atleast_3d(view)[..., :3])
+    if measured.ndim == 3 and detector.limits is None:
+        detector = replace(detector, limits=_limits(measured, scene, detector.config.clip_deviations))
+    pictures = {name: view.values for name, view in views.items()} | fitted.views
+    return Scored(scene, detector, fitted.losses, pictures, measured)
+
+
+def _limits(distances: Any, scene: Scene, deviations: float) -> np.ndarray:
+    within = scene.extent
+    shape = within.shape + distances.shape[2:]
+    sample = overview(lambda at: distances[at.shifted(within.top, within.left).slices], shape, STATISTICS_PIXELS)
+    return np.asarray(distance_range(sample, deviations))

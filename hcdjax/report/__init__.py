@@ -1,1 +1,0 @@
-"""A run's files: maps, polygons, pictures and the page."""

@@ -1,0 +1,1 @@
+"""Devices, tiles, progress and files. Nothing here knows of change detection."""

@@ -1,0 +1,49 @@
+"""Applies a local function to a scene of any size, tile by tile with a halo, so that no seam shows."""
+
+from collections.abc import Callable, Iterator
+from math import ceil
+from typing import Any
+
+import jax
+import numpy as np
+
+from hcdjax.runtime import devices
+from hcdjax.runtime.progress import progress_bar
+from hcdjax.runtime.window import Window
+
+TILE = 512
+
+Maps = dict[str, jax.Array]
+
+
+def split(area: Window, size: int, align: int = 1) -> list[Window]:
+    """Equal tiles, about `size` at most, that cover `area`. They start on multiples of `align` within it."""
+
+    def side(length: int) -> int:
+        return ceil(length / ceil(length / size) / align) * align
+
+    height, width = side(area.height), side(area.width)
+    rows, cols = range(area.top, area.bottom, height), range(area.left, area.right, width)
+    return [Window(top, left, height, width) for top in rows for left in cols]
+
+
+def map_tiles(
+    function: Callable[[Any, Any], Maps],
+    shared: Any,
+    read: Callable[[Window], Any],
+    area: Window,
+    *,
+    halo: int,
+    label: str,
+    size: int = TILE,
+    align: int = 1,
+) -> Iterator[tuple[Window, dict[str, np.ndarray]]]:
+    """Yields each tile of `area` with its part of the maps `function(shared, read(tile and halo))`."""
+    tiles = split(area, size, align)
+    results = devices.parallel_map(function, shared, (read(tile.grown(halo)) for tile in tiles))
+    with progress_bar(label, len(tiles)) as bar:
+        for tile, maps in zip(tiles, results, strict=True):
+            inside = tile.overlap(area)
+            rows, cols = Window(halo, halo, inside.height, inside.width).slices
+            yield inside, {name: values[rows, cols] for name, values in maps.items()}
+            bar.update()

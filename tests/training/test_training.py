@@ -1,0 +1,139 @@
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import hcdjax
+from hcdjax.errors import TrainingError
+from hcdjax.pipeline.prepare import set_up
+from hcdjax.training import gradients
+from hcdjax.training.checkpoints import Checkpoints
+from hcdjax.training.conjugate_gradient import scaled_conjugate_gradient
+from hcdjax.training.loop import train
+from hcdjax.training.step import initial_model, initial_state, make_train_step
+from tests.helpers import TRAINED, small_pair, tiny_config
+from tests.methods.test_terms import KEY, prepared
+
+
+def minimise(loss, start, steps):
+    optimizer = scaled_conjugate_gradient()
+
+    def step(carry, _):
+        point, state = carry
+        value, gradient = jax.value_and_grad(loss)(point)
+        update, state = optimizer.update(gradient, state, point, value=value, value_fn=loss)
+        return (optax.apply_updates(point, update), state), value
+
+    (point, _), values = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)
+    assert (np.diff(values) <= 1e-5).all()
+    return point
+
+
+def test_conjugate_gradient_solves_a_quadratic_in_about_its_dimension_of_steps():
+    rng = np.random.default_rng(0)
+    matrix, target = rng.normal(size=(12, 6)), rng.normal(size=12)
+    point = minimise(lambda x: ((matrix @ x - target) ** 2).sum(), jnp.zeros(6), 7)
+    assert_allclose(point, np.linalg.lstsq(matrix, target)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("start", [(-1.2, 1.0), (0.0, 3.0), (1.0, 1.0)])
+def test_conjugate_gradient_finds_rosenbrocks_minimum(start):
+    point = minimise(lambda p: (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2, jnp.array(start), 200)
+    assert_allclose(point, [1, 1], atol=1e-3)
+
+
+def test_patches_are_cut_alike_from_every_field_in_all_eight_turns():
+    image = np.arange(16).reshape(4, 4)
+    data = {"before": image[..., None], "after": -image, "valid": image >= 0, "pixels": np.arange(16)}
+    batch = hcdjax.sample_patches(100, 9)(KEY, data)
+    assert_allclose(batch["before"][..., 0], -batch["after"])
+    turns = {tuple(np.rot90(face, k).ravel()) for face in (image, image.T) for k in range(4)}
+    assert {tuple(patch.ravel().tolist()) for patch in -batch["after"]} == turns
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_a_step_compiles_once_and_copies_nothing_to_the_host(name):
+    method, model, data = prepared(name)
+    for stage in method.stages:
+        step, state, data = make_train_step(stage), initial_state(stage, model), jax.device_put(data)
+        with jax.transfer_guard("disallow"):
+            for _ in range(3):
+                state, _ = step(state, data, KEY)
+        assert (step._cache_size(), state.step) == (1, 3)
+
+
+def test_a_zero_weight_costs_no_compute():
+    method, model, data = prepared("xnet")
+
+    def convolutions(method):
+        (stage,) = method.stages
+        return make_train_step(stage).lower(initial_state(stage, model), data, KEY).as_text().count(".convolution")
+
+    off = replace(method.stages[0].terms["cycle"], weight=0.0)
+    assert (
+        convolutions(method.with_terms(cycle=off)) == convolutions(method.with_terms(cycle=None)) < convolutions(method)
+    )
+
+
+def test_misspelt_terms_and_networks_are_named():
+    method = prepared("cae")[0]
+    with pytest.raises(hcdjax.InputError, match="Did you mean 'cycle'"):
+        method.with_terms(cylce=None)
+    with pytest.raises(hcdjax.InputError, match="Did you mean 'before_encoder'"):
+        method.with_terms(mine=hcdjax.Term(sum, moves=("before_encodr",)))
+
+
+def test_a_nan_names_its_term_and_keeps_the_last_checkpoint(tmp_path):
+    method, _, data = prepared("sccn")
+    broken = method.with_terms(runaway=hcdjax.Term(lambda out: jnp.nan * out["distances"].mean()))
+    checkpoints = Checkpoints(tmp_path, interval=0)
+    with pytest.raises(TrainingError, match="'runaway' is not finite at step 0 of 'couple'"):
+        train(broken, data, 0, checkpoints=checkpoints)
+    assert checkpoints.restore()["step"] == 2
+
+
+@pytest.mark.parametrize("name", ["xnet", "sparse_residual", "ccdf"])
+def test_training_resumes_from_any_checkpoint_with_the_same_outcome(name, tmp_path, monkeypatch):
+    """Between them, these have weight updates, several stages and turns, and batch statistics."""
+    monkeypatch.setattr("hcdjax.training.loop.STEPS_BETWEEN_CHECKS", 1)
+    monkeypatch.setattr("hcdjax.training.checkpoints.KEPT", 100)
+    method, _, data = prepared(name)
+    unbroken = train(method, data, 0, checkpoints=Checkpoints(tmp_path, interval=0))
+    for folder in tmp_path.iterdir():
+        if int(folder.name) > 3:
+            next(path for path in folder.rglob("manifest.ocdbt") if path.parent == folder).write_bytes(b"damaged")
+    assert Checkpoints(tmp_path, 0).restore()["step"] == 3
+    jax.tree.map(np.testing.assert_array_equal, train(method, data, 0, checkpoints=Checkpoints(tmp_path, 99)), unbroken)
+
+
+def test_bfloat16_is_close_to_float32():
+    scene = hcdjax.open_scene(*small_pair())
+    full, half = (hcdjax.run(scene, tiny_config("xnet", {"dtype": dtype})) for dtype in ("float32", "bfloat16"))
+    assert 0 < np.abs(full.score - half.score).mean() < 0.02
+
+
+@pytest.mark.parametrize("name", ["xnet", "cae"])
+def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch):
+    config = tiny_config(name, {"network.dropout": 0.0, "train.batch": 4, "train.first_weight": "random"})
+    before, after, _ = small_pair()
+    mask = np.random.default_rng(0).random(before.shape[:2]) < np.linspace(0, 0.8, before.shape[1])
+    setup = set_up(hcdjax.open_scene(before, after, mask=mask), config)
+    (stage,), data = setup.method.stages, setup.data | setup.method.prepare(KEY, setup.data)
+    problem = initial_model(setup.method, data, KEY), jax.jit(stage.sample)(KEY, data), KEY
+
+    def differentiate():
+        traced = jax.jit(partial(gradients.differentiate, stage, stage.active_terms)).trace(*problem)
+        return ravel_pytree(traced.lower().compile()(*problem))[0], "scan" in str(traced.jaxpr)
+
+    whole, looped = differentiate()
+    assert not looped
+    monkeypatch.setattr(gradients, "PIXELS_IN_CACHE", 64)
+    grouped, looped = differentiate()
+    assert looped
+    assert_allclose(grouped, whole, rtol=1e-4, atol=1e-5)
