@@ -1,0 +1,109 @@
+"""Records what a release promises: its interface, and run folders that it wrote.
+
+With the release installed, and nothing of a later version on the path:
+
+    python tests/released/record.py tests/released/5a346e2
+"""
+
+import dataclasses
+import inspect
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from affine import Affine
+
+import hcdjax
+from hcdjax import flags
+from hcdjax.config import fields
+from hcdjax.data.simulated import simulate
+
+XNET = [
+    "--config=xnet",
+    "--config.network.widths=4",
+    "--config.train.steps=200",
+    "--config.train.updates=0.25,0.75",
+    "--config.prior.scales=(1,10),",
+    "--config.crf.spatial_sigma=2",
+    "--config.checkpoint_seconds=0",
+]
+RUNS = {"default": [], "irmad": ["--config=irmad"], "xnet": XNET}
+PAIR = ["--before=before.tif", "--after=after.tif"]
+BULKY = ("report.html", "overview.png", "changes.geojson", "losses.csv", ".lock")  # Nothing reads them again.
+
+
+def parameters(function):
+    """Each one's name, kind and default. A default that is no plain value is just "optional"."""
+
+    def default(value):
+        plain = isinstance(value, bool | int | float | str | tuple | None)
+        return "required" if value is inspect.Parameter.empty else repr(value) if plain else "optional"
+
+    listed = inspect.signature(function).parameters.values()
+    return [f"{each.name} {each.kind.name} {default(each.default)}" for each in listed]
+
+
+def members(kind):
+    names = {*dir(kind), *(field.name for field in dataclasses.fields(kind))} if dataclasses.is_dataclass(kind) else ()
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def interface():
+    public = {name: getattr(hcdjax, name) for name in hcdjax.__all__}
+    losses = inspect.getmembers(hcdjax.losses, lambda each: getattr(each, "__module__", "") == "hcdjax.losses")
+    unmade = ("InputError", "Result")  # Users are handed these, and make none.
+    calls = {
+        **{name: each for name, each in public.items() if callable(each) and name not in unmade},
+        **{f"losses.{name}": each for name, each in losses if not name.startswith("_")},
+        **{f"methods.{name}.build": getattr(hcdjax.methods, name).build for name in hcdjax.methods.NAMES},
+        "Method.with_terms": hcdjax.Method.with_terms,
+    }
+    configs = sorted(path.stem for path in Path(str(files("hcdjax.configs"))).glob("[a-z]*.py"))
+    configs += [f"{name}:paper" for name in configs if name not in ("demo", "cross_prediction")]
+    return {
+        "names": sorted(public),
+        "calls": {name: parameters(each) for name, each in calls.items()},
+        "members": {name: members(each) for name, each in public.items() if inspect.isclass(each)},
+        "flags": sorted(flags.parse([])[0]),
+        "configs": {name: " ".join(dict(fields(hcdjax.load_config(name)))) for name in configs},
+    }
+
+
+def write_scene(folder):
+    grid = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000), "height": 48, "width": 64}
+    for name, image in zip(("before", "after"), simulate(48, 64, seed=1), strict=False):
+        image[20:26, 25:33] = np.nan
+        with rasterio.open(folder / f"{name}.tif", "w", "GTiff", count=image.shape[2], dtype="float32", **grid) as file:
+            file.write(np.moveaxis(image, -1, 0))
+
+
+def write_runs(folder):
+    command = [sys.executable, "-m", "hcdjax.main", *PAIR]
+    for name, arguments in RUNS.items():
+        subprocess.run([*command, *arguments, f"--workdir={name}"], cwd=folder, check=True)
+    process = subprocess.Popen([*command, *XNET, "--workdir=stopped"], cwd=folder)
+    while not (folder / "stopped/checkpoints/90").exists():
+        time.sleep(0.001)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait() == 128 + signal.SIGTERM
+    for path in (path for name in BULKY for path in folder.glob(f"*/{name}")):
+        path.unlink()
+    for path in folder.glob("xnet/checkpoints/[0-9]*"):
+        shutil.rmtree(path)
+    for path in (*folder.glob("*/run.json"), *folder.rglob("commit_success.txt")):  # These name the folder.
+        path.write_text(path.read_text().replace(f"{folder}/", ""))
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1]).resolve()
+    target.mkdir()
+    (target / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
+    write_scene(target)
+    write_runs(target)
