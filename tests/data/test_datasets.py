@@ -98,6 +98,7 @@ def test_undefined_pixels_stay_out_of_the_metrics(name, tmp_path):
         ("yellow_river", (343, 291), 3.4), ("gloucester", (990, 554), 11.9), ("toulouse", (500, 500), 15.1),
         ("city", (495, 503), 6.5), ("farmland", (289, 257), 18.1), ("madeirinha", (364, 527), 19.2),
         ("wenchuan", (301, 442), 17.2), ("taizhou", (400, 400), 19.8), ("floods_0688", (256, 256), 34.5),
+        ("california_rgb", (875, 500), 4.4), ("texas_rgb", (1534, 808), 8.7),
     ],
 )  # fmt: skip
 def test_published_scenes(data_dir, name, shape, changed):
