@@ -61,21 +61,30 @@ def test_without_a_network_the_error_says_what_to_do(offer, tmp_path):
             hcdjax.load_dataset("toy", tmp_path)
 
 
-def test_texas_prefers_all_bands_and_california_is_reduced(tmp_path):
-    truth = np.kron(RNG.random((4, 5)) > 0.5, np.ones((4, 4), np.uint8))
-    files = {
-        "texas/Cross-sensor-Bastrop-data.mat": {"t1_L5": 7, "t2_ALI": 10, "ROI_1": 0},
-        "california/UiT_HCD_California_2017.mat": {"t1_L8_clipped": 11, "logt2_clipped": 3, "ROI": 0},
-    }
-    for name, variables in files.items():
-        (tmp_path / name).parent.mkdir()
-        scipy.io.savemat(
-            tmp_path / name, {key: RNG.random((16, 20, n)) if n else truth for key, n in variables.items()}
-        )
-    texas, california = (hcdjax.load_dataset(name, tmp_path, download=False) for name in ("texas", "california"))
-    assert (texas.before.bands, texas.after.bands, "all-band" in texas.description) == (7, 10, True)
-    assert california.before.shape == (4, 5, 11)
-    assert (california.truth.read()[..., 0] == truth[::4, ::4]).all()
+def test_texas_prefers_all_bands_when_both_editions_are_there(tmp_path):
+    (tmp_path / "texas").mkdir()
+    full = {"t1_L5": RNG.random((16, 20, 7)), "t2_ALI": RNG.random((16, 20, 10)), "ROI_1": np.eye(16, 20)}
+    scipy.io.savemat(tmp_path / "texas/Cross-sensor-Bastrop-data.mat", full)
+    scipy.io.savemat(tmp_path / "texas/Bastrop_dataset.mat", dict.fromkeys(("before", "after", "gt"), np.eye(16, 20)))
+    texas = hcdjax.load_dataset("texas", tmp_path, download=False)
+    assert "all-band" in texas.description
+    for raster, values in zip((texas.before, texas.after, texas.truth), full.values(), strict=True):
+        np.testing.assert_allclose(raster.read(), np.atleast_3d(values), rtol=1e-6)
+
+
+def test_california_is_reduced_to_the_mean_and_the_majority_of_each_block(tmp_path):
+    (tmp_path / "california").mkdir()
+    before, after, truth = RNG.random((18, 23, 11)), RNG.random((18, 23, 3)), RNG.integers(0, 2, (18, 23), np.uint8)
+    variables = {"t1_L8_clipped": before, "logt2_clipped": after, "ROI": truth}
+    scipy.io.savemat(tmp_path / "california/UiT_HCD_California_2017.mat", variables)
+    california = hcdjax.load_dataset("california", tmp_path, download=False)
+
+    def means(image):
+        return sum(image[row:16:4, col:20:4] for row, col in np.ndindex(4, 4)) / 16
+
+    np.testing.assert_allclose(california.before.read(), means(before), rtol=1e-5)
+    np.testing.assert_allclose(california.after.read(), means(after), rtol=1e-5)
+    np.testing.assert_array_equal(california.truth.read()[..., 0], means(truth) > 0.5)
 
 
 @pytest.mark.parametrize("name", ["wh", "hy"])

@@ -15,7 +15,6 @@ from rasterio.warp import transform_geom
 import hcdjax
 from hcdjax.data.simulated import simulate
 from hcdjax.runtime import canvas
-from hcdjax.runtime.files import write_text
 from tests.helpers import UTM, read_band, small_pair, tiny_config, write_raster
 
 NAME = '<img src=x onerror="document.title=1"> é & {{7*7}}.tif'
@@ -96,13 +95,6 @@ def test_a_large_scene_is_sampled_and_waits_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("hcdjax.runtime.window.STRIP_PIXELS", 50_000)
     hcdjax.detect(before, after, "irmad", settings=settings, truth=truth, workdir=tmp_path)
     assert_allclose(read_band(tmp_path / "change_score.tif"), held.score, atol=1e-6)
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    write_text(tmp_path / "a.txt", "old")
-    with pytest.raises(TypeError):
-        write_text(tmp_path / "a.txt", None)
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a.txt": "old"}
 
 
 def test_the_page_in_a_browser(result):

@@ -105,9 +105,9 @@ def test_training_resumes_from_any_checkpoint_with_the_same_outcome(name, tmp_pa
     monkeypatch.setattr("hcdjax.training.checkpoints.KEPT", 100)
     method, _, data = prepared(name)
     unbroken = train(method, data, 0, checkpoints=Checkpoints(tmp_path, interval=0))
-    for folder in tmp_path.iterdir():
-        if int(folder.name) > 3:
-            next(path for path in folder.rglob("manifest.ocdbt") if path.parent == folder).write_bytes(b"damaged")
+    for file in tmp_path.glob("*/**/[!_]*"):  # All but Orbax's own metadata, however the arrays are stored.
+        if file.is_file() and int(file.relative_to(tmp_path).parts[0]) > 3:
+            file.write_bytes(b"damaged")
     assert Checkpoints(tmp_path, 0).restore()["step"] == 3
     jax.tree.map(np.testing.assert_array_equal, train(method, data, 0, checkpoints=Checkpoints(tmp_path, 99)), unbroken)
 
