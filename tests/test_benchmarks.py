@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+import hcdjax
+from benchmarks.large_scenes import write_pair
 from benchmarks.operations import count_operations
 from hcdjax.ops.convolution import convolve
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
 needs_peers = pytest.mark.skipif(not find_spec("tensorflow") or not find_spec("torch"), reason="needs the peers extra")
 
 
@@ -27,19 +30,46 @@ def benchmark(tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-@pytest.mark.parametrize(
-    "command",
-    [
-        "prior --tiny",
-        "accuracy --methods irmad --scenes simulated",
-        "default_method scenes crops invariance ablation --tiny --seeds 1",
-        "large_scenes --megapixels 0.01 --method irmad",
-        pytest.param("peers xnet prior --tiny", marks=needs_peers),
-    ],
-)
-def test_at_a_tiny_size(command, benchmark):
-    assert benchmark(*command.split())
+def kappa(scene, method):
+    return hcdjax.run(scene, hcdjax.load_config(method)).metrics["kappa"]
+
+
+def test_prior_races_a_sort_that_gives_the_same_values(benchmark):
+    (figures,) = benchmark("prior", "--tiny").values()
+    assert figures["error"] < 1e-3
+    assert figures["ratio"] == pytest.approx(figures["sorting_ms"] / figures["ms_per_window"])
+
+
+def test_accuracy_reports_the_kappa_of_a_run_with_its_settings(benchmark, capsys):
+    results = benchmark("accuracy", "--methods", "irmad", "irmad threshold=1.0", "--scenes", "simulated")
+    expected = kappa(hcdjax.load_dataset("simulated"), "irmad")
+    assert {key: figures["kappa"] for key, figures in results.items()} == {
+        "irmad|simulated|0": pytest.approx(expected, abs=1e-4),
+        "irmad threshold=1.0|simulated|0": 0,
+    }
+    assert f"| `irmad` | {round(expected, 4):.3f} |" in capsys.readouterr().out
+
+
+def test_default_method_keeps_crops_and_flips_in_line_with_their_truth(benchmark):
+    results = benchmark("default_method", "scenes", "crops", "invariance", "ablation", "--tiny", "--seeds=1")
+    whole, cropped, flipped = (figures["kappa"] for figures in results.values())  # The ablation reuses the first.
+    assert whole == cropped == pytest.approx(flipped, abs=0.1)
+    assert whole > 0.7
+
+
+def test_large_scenes_measures_the_method_that_it_names(benchmark, tmp_path):
+    figures = benchmark("large_scenes", "--megapixels=0.01", "--method=irmad")["irmad|100"]
+    write_pair(tmp_path, 100)
+    scene = hcdjax.open_scene(*(tmp_path / f"{name}.tif" for name in ("before", "after", "truth")))
+    assert figures["kappa"] == pytest.approx(kappa(scene, "irmad"), abs=1e-4)
+    assert 0.05 < figures["peak_gb"] < 50  # The unit of `ru_maxrss` differs between systems.
+
+
+@needs_peers
+def test_peers_compute_the_same_values(benchmark):
+    results = benchmark("peers", "xnet", "prior", "--tiny")
+    errors = {name: peer["error"] for peers in results.values() for name, peer in peers.items()}
+    assert errors == pytest.approx({"keras": 0, "torch": 0, "tensorflow": 0}, abs=1e-3)
 
 
 def test_speed_traces_every_case(benchmark, tmp_path):
