@@ -7,12 +7,14 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hcdjax.config import DEFAULT_METHOD, changed, load_config
+from hcdjax.data.reuse import suited
 from hcdjax.data.scene import open_scene
 from hcdjax.data.sources import Source
 from hcdjax.errors import InputError
 from hcdjax.outputs.detector import Detector, load_model
 from hcdjax.pipeline import run
 from hcdjax.pipeline.result import Result
+from hcdjax.runtime.files import writable
 
 
 def detect(
@@ -28,7 +30,7 @@ def detect(
     overwrite: bool = False,
     **reading: Any,
 ) -> Result:
-    """Maps what changed between two images: arrays [H, W] or [H, W, C] with NaN for no data, or paths.
+    """Maps what changed between two images: arrays [H, W] or [H, W, C] with NaN for no data, xarrays, or paths.
 
     Args:
         method: A config, or a name or file for `load_config`, such as "xnet" or "cae:paper".
@@ -38,7 +40,7 @@ def detect(
         model: A trained model, or the folder of its run, to apply without training.
         workdir: Where to write the run's files. Without it, none are written.
         overwrite: Replace a different run in `workdir`.
-        reading: `mask`, `no_change`, `before_bands`, `after_bands`, `nodata` and `truth_ignore`, for `open_scene`.
+        reading: The keywords of `open_scene`, such as `mask`, `area`, `before_bands` and `nodata`.
     """
     settings = {**(settings or {}), **({} if seed is None else {"seed": seed})}
     if model is not None and (settings or method is not None):
@@ -49,4 +51,11 @@ def detect(
         plan = changed(method, settings)
     else:
         plan = load_config(method or DEFAULT_METHOD, settings)
-    return run(open_scene(before, after, truth, **reading), plan, workdir, overwrite=overwrite)
+    if workdir is not None:
+        writable(workdir)
+    if isinstance(plan, Detector):
+        scene = suited(open_scene(before, after, truth, **reading), plan.scalings)
+    else:
+        plan = changed(plan, {"download": reading.setdefault("download", plan.download)})
+        scene = open_scene(before, after, truth, **reading)
+    return run(scene, plan, workdir, overwrite=overwrite)

@@ -1,11 +1,17 @@
 """The failures that a user can mend. The command line shows them without a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
     """A fault in the files, flags or config. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__(), keep="\n")
 
 
 class TrainingError(RuntimeError):
@@ -18,3 +24,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(name, choices, n=1, cutoff=0.7)
     remedy = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
     return InputError(f"Unknown {kind} {name!r}. {remedy}")
+
+
+def printable(text: object, keep: str = "") -> str:
+    """With escapes for the characters that a terminal would obey, as a file's name may hold them."""
+    return _CONTROLS.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], str(text))

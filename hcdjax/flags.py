@@ -10,7 +10,7 @@ from absl import flags
 from hcdjax.errors import InputError, unknown
 
 HELP = """\
-hcdjax maps what changed between two images from different sensors, without labels.
+hcdjax maps what changed between two images from different sensors, without labels. See also --version.
 
   hcdjax --before=s2.tif --after=s1.tif [--truth=t.tif]    your own files, default method
   hcdjax --config=configs/demo.py                          a simulated scene, no download
@@ -18,25 +18,26 @@ hcdjax maps what changed between two images from different sensors, without labe
   hcdjax --config=configs/xnet_texas.py:paper              the same at the published schedule
   hcdjax --config=configs/cae.py --dataset=shuguang --config.seed=1
 
---before, --after  an image, scene.mat:variable, or band files separated by commas
---before_bands, --after_bands   the bands to use, from 1, such as 4,3,2 or 2-8
---truth            a map of true changes, for scoring only; --truth_ignore names its unlabelled value
---mask             not zero where pixels are left out, as under clouds
+--before, --after  a product, image, address, scene.mat:variable, pattern, or files separated by commas
+--before_bands, --after_bands   the bands to use, by name or from 1, such as B04,B03 or 4,3,2 or 2-8
+--area             the part to map: a file of polygons, or west,south,east,north
+--truth            true changes, a raster or polygons, for scoring only; --truth_ignore: its unlabelled value
+--mask             what to leave out, such as clouds; --noproduct_mask keeps what a product's own mask marks
 --no_change        not zero where nothing changed, for a method that can use it
---nodata           the value that means no data, or none; by default the files' own
---dataset          a named scene, in --data_dir or $HCDJAX_DATA_DIR; --nodownload never fetches one
+--nodata           a value that means no data, or none; by default the files' own
+--dataset          a named scene, in --data_dir or $HCDJAX_DATA_DIR; --nodownload forbids all network use
 --config           a method or config file; --config.FIELD=VALUE changes a setting
 --model            the folder of a finished run, whose model is applied without training
---workdir          where results go (default: under runs/); the same command resumes there
---overwrite        replace what the folder holds
---distributed      join several hosts; --coordinator, --process_count, --process_index set it by hand
---version"""
+--workdir          where results go (default: under runs/); the same command resumes, --overwrite replaces
+--distributed      join several hosts, or by hand with --coordinator, --process_count, --process_index"""
 
 _TEXT = (
     "before", "after", "before_bands", "after_bands", "truth", "truth_ignore", "mask", "no_change", "nodata",
-    "dataset", "data_dir", "config", "model", "workdir", "coordinator",
+    "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator",
 )  # fmt: skip
-_SWITCHES = {"download": True, "overwrite": False, "distributed": False, "help": False, "version": False}
+_SWITCHES = {
+    "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,
+}  # fmt: skip
 
 
 def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
@@ -55,7 +56,7 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
         if name.startswith("--config."):
             settings[name.removeprefix("--config.")] = value if equals else next(remaining, "")
         elif name.startswith("--"):
-            others.append("--" + name[2:].replace("-", "_").replace("no_download", "nodownload") + equals + value)
+            others.append("--" + re.sub("^no_(?=download|product)", "no", name[2:].replace("-", "_")) + equals + value)
         else:
             others.append("--help" if argument == "-h" else argument)
     try:
@@ -71,15 +72,18 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
     return values, settings
 
 
-def band_numbers(text: str | None, flag: str) -> list[int]:
-    """`4,3,2` or `2-8`, or both mixed."""
-    bands: list[int] = []
+def bands(text: str | None, flag: str) -> list[int | str]:
+    """`4,3,2`, `2-8` or `B04,B8A`, or these mixed."""
+    chosen: list[int | str] = []
     for part in filter(None, re.split(r"[,;\s]+", re.sub(r"\s*[-–]\s*", "-", (text or "").strip("()[] ")))):
         match = re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", part)
-        if not match or int(match[2] or match[1]) < int(match[1]):
-            raise InputError(f"--{flag} takes band numbers from 1, such as 4,3,2 or 2-8, not {text!r}.")
-        bands += range(int(match[1]), int(match[2] or match[1]) + 1)
-    return bands
+        if match and int(match[2] or match[1]) >= int(match[1]):
+            chosen += range(int(match[1]), int(match[2] or match[1]) + 1)
+        elif (name := part.strip("'\""))[:1].isalpha():
+            chosen.append(name)
+        else:
+            raise InputError(f"--{flag} takes band names or numbers from 1, such as VV,VH or 2-8, not {text!r}.")
+    return chosen
 
 
 def number(text: str | None, flag: str) -> float | None:

@@ -1,22 +1,30 @@
 """Flags in, exit status out. Heavy modules are imported late, so that help and input errors come quickly."""
 
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 from hcdjax import __version__, flags
-from hcdjax.errors import InputError, TrainingError
+from hcdjax.errors import InputError, TrainingError, printable
 from hcdjax.runtime.allocator import keep_freed_memory
+from hcdjax.runtime.files import writable
 
 logger = logging.getLogger("hcdjax")
+
+
+class _Escaping(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record), keep="\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """0 when done, 2 for a fault in the input, 1 for a failed run, 128 + the signal for a stopped one."""
     arguments = sys.argv[1:] if arguments is None else arguments
     handler = logging.StreamHandler()
+    handler.setFormatter(_Escaping())
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, _stop)
@@ -47,20 +55,26 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     given = {name: options[name].value for name in ("dataset", "data_dir", "download") if options[name].present}
     own_files = {"dataset": ""} if options.before else {}
     config = load_config(options.config or DEFAULT_METHOD, settings | given | own_files)
+    if not config.download:
+        os.environ.update(PROJ_NETWORK="OFF", HF_HUB_OFFLINE="1")  # Both may fetch files of their own accord.
+    if options.workdir:
+        writable(options.workdir)
     scene = _scene(options, config)
     if options.distributed or options.coordinator:
         from hcdjax.runtime.devices import join_hosts
 
         join_hosts(options.coordinator, options.process_count, options.process_index)
+    from hcdjax.data.reuse import suited
     from hcdjax.outputs.detector import load_model
     from hcdjax.pipeline import run
 
     plan = load_model(options.model, config) if options.model else config
+    scene = suited(scene, plan.scalings) if options.model else scene
     result = run(scene, plan, options.workdir or "runs", overwrite=options.overwrite, name_folder=not options.workdir)
     scores = "".join(
         f", {name} {result.metrics[name]:.3f}" for name in ("kappa", "oa", "auc") if name in result.metrics
     )
-    print(f"Changed: {result.metrics['changed_fraction']:.1%}{scores}. Open {result.workdir}/report.html")
+    print(f"Changed: {result.metrics['changed_fraction']:.1%}{scores}. Open {printable(result.workdir)}/report.html")
 
 
 def _scene(options: Any, config: Any) -> Any:
@@ -68,15 +82,15 @@ def _scene(options: Any, config: Any) -> Any:
     from hcdjax.data.scene import open_scene
 
     reading = {
-        **{name: options[name].value for name in ("truth", "mask", "no_change")},
-        **{name: flags.band_numbers(options[name].value, name) for name in ("before_bands", "after_bands")},
+        **{name: options[name].value for name in ("truth", "mask", "no_change", "area", "product_mask")},
+        **{name: flags.bands(options[name].value, name) for name in ("before_bands", "after_bands")},
         **{name: flags.number(options[name].value, name) for name in ("nodata", "truth_ignore")},
     }
+    given = {name: value for name, value in reading.items() if options[name].present}
     if options.before and options.after and not options.dataset:
-        return open_scene(options.before, options.after, **reading)
+        return open_scene(options.before, options.after, download=config.download, **given)
     if options.before or options.after or not config.dataset:
         raise InputError("Give both --before and --after, or else a --dataset. See --help.")
-    given = {name: value for name, value in reading.items() if options[name].present}
     return load_dataset(config.dataset, config.data_dir, config.download, **given)
 
 

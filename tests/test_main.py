@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hcdjax
-from hcdjax.flags import band_numbers
+from hcdjax.flags import bands
 from tests.helpers import pair_flags, read_band, small_pair, tiny_flags, write_raster
 
 
@@ -40,6 +40,7 @@ def test_the_demo_runs_from_any_folder(cli, tmp_path, monkeypatch):
         ("--config=demo --config.threshold=2", "a number from 0 to 1"),
         ("--config=demo --before_bands=9", "has no band 9"),
         ("--config=demo --workdir=/dev/null/x", "Choose another --workdir"),
+        ("--config=demo --workdir=gs://bucket/run", "is an address"),
         ("--befor=a.tif", "Did you mean '--before'"),
         ("--before=a.tif", "both --before and --after"),
         ("a.tif b.tif", "belongs to no flag"),
@@ -55,7 +56,19 @@ def test_faults_exit_with_2_and_leave_nothing(cli, arguments, message, tmp_path,
 
 @pytest.mark.parametrize("text", ["4,2,3", "4, 2-3", "[4 2 – 3]", "4;2;3,"])
 def test_band_lists_as_people_type_them(text):
-    assert band_numbers(text, "bands") == [4, 2, 3]
+    assert bands(text, "bands") == [4, 2, 3]
+
+
+def test_bands_may_be_named():
+    assert bands("['B8A', SR_B4, 2-3]", "bands") == ["B8A", "SR_B4", 2, 3]
+
+
+def test_control_characters_do_not_reach_the_terminal(cli, tmp_path):
+    before = write_raster(tmp_path / "a\x1b[2J\x9b.tif", small_pair()[0])
+    flags = [f"--before={before}", *pair_flags(tmp_path, ["after"]), "--config=irmad"]
+    for more, expected in ((f"--workdir={tmp_path}/\x1b]0;", 0), ("--before_bands=9", 2)):
+        status, said = cli(*flags, more)
+        assert (status, "\x1b" in said, "\x9b" in said, r"a\x1b[2J\x9b" in said) == (expected, False, False, True)
 
 
 @pytest.mark.parametrize("text", ["4,3", "(4, 3)", "[4,3]", " 4.0, 03 "])
@@ -89,6 +102,10 @@ def test_a_folder_belongs_to_one_run(cli, tmp_path):
     folder = tmp_path / "run"
     command = [*pair_flags(tmp_path), "--config=irmad", f"--workdir={folder}"]
     assert cli(*command)[0] == cli(*command)[0] == 0
+    record = json.loads((folder / "run.json").read_text())
+    del record["config"]["smoothing"], record["recipe"]  # As an earlier version would have left it.
+    (folder / "run.json").write_text(json.dumps(record))
+    assert cli(*command)[0] == 0
     kept = (folder / "change_score.tif").read_bytes()
     with filelock.FileLock(folder / ".lock"):
         assert "Another run is using" in cli(*command)[1]

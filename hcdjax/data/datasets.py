@@ -62,7 +62,8 @@ def load_dataset(
 
         before, after, truth = simulate()
         scene = open_scene(before, after, **{"truth": truth, **reading})
-        return replace(scene, name=name, description="A simulated scene, not real imagery.")
+        recipe = None if reading else {"dataset": name}
+        return replace(scene, name=name, description="A simulated scene, not real imagery.", recipe=recipe)
     if name == "floods":
         raise InputError(f"'floods' is ten tiles. Choose one: {', '.join(n for n in catalogue() if name in n)}.")
     if name not in catalogue():
@@ -74,7 +75,9 @@ def load_dataset(
     edition = next(present, editions[-1])
     for file in edition.file_names:
         _provide(folder / file, edition, download)
-    return _open(name, edition, folder, reading)
+    scene = _open(name, edition, folder, {**reading, "download": download})
+    given = scene.recipe and {key: value for key, value in scene.recipe.items() if key in (*reading, "download")}
+    return replace(scene, recipe=given and {"dataset": name, "data_dir": str(root.absolute()), **given})
 
 
 def _provide(path: Path, edition: Edition, download: bool) -> None:

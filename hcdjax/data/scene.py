@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from hcdjax.data.grids import common_grid, onto
 from hcdjax.data.labels import open_mask, open_truth
 from hcdjax.data.pair import Pair
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.sources import Source, open_raster
+from hcdjax.data.sources import Source, open_raster, written
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window, cut
 
@@ -27,6 +28,7 @@ class Scene:
     mask: Not zero where pixels are to be left out, as under clouds.
     no_change: Not zero where the user knows that nothing changed.
     description: What a named dataset is, and which edition was read.
+    recipe: How it was opened, as JSON holds it, for `recipes.reopen`. None if any of it came from memory.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Scene:
     mask: Raster | None = None
     no_change: Raster | None = None
     description: str = ""
+    recipe: dict[str, Any] | None = None
 
     @property
     def grid(self) -> Grid:
@@ -117,6 +120,7 @@ def open_scene(
     after_bands: Sequence[int] = (),
     nodata: float | None = None,
     truth_ignore: float | None = None,
+    download: bool = True,
 ) -> Scene:
     """Opens a user's files or arrays and brings them onto one grid.
 
@@ -138,6 +142,29 @@ def open_scene(
         truth=None if truth is None else align_labels(open_truth(truth, truth_ignore), first, own),
         mask=None if mask is None else align_labels(open_mask(mask), first, own),
         no_change=None if no_change is None else align_labels(open_mask(no_change), first, own),
+        recipe=_recipe(
+            {"before": before, "after": after, "truth": truth, "mask": mask, "no_change": no_change},
+            {"before_bands": before_bands, "after_bands": after_bands},
+            {"nodata": nodata, "truth_ignore": truth_ignore},
+            download=download,
+        ),
+    )
+
+
+def _recipe(
+    sources: dict[str, Source], bands: dict[str, Sequence[Any]], numbers: dict[str, float | None], **switches: bool
+) -> dict[str, Any] | None:
+    """Numbers are kept as text, since JSON has no NaN."""
+    paths = {role: written(source) for role, source in sources.items() if source is not None}
+    return (
+        None
+        if None in paths.values()
+        else {
+            **paths,
+            **{name: [band if isinstance(band, str) else int(band) for band in each] for name, each in bands.items()},
+            **{name: str(float(number)) for name, number in numbers.items() if number is not None},
+            **switches,
+        }
     )
 
 

@@ -31,6 +31,15 @@ def open_raster(source: Source, role: str = "image", nodata: float | None = None
     return from_array(np.asanyarray(source), f"The {role} array", nodata=nodata)
 
 
+def written(source: Source) -> list[str] | None:
+    """The source as text that names it from any folder, if it has such a form."""
+    parts = _split(os.fspath(source)) if isinstance(source, str | os.PathLike) else source
+    if not isinstance(parts, list | tuple) or not all(isinstance(x, str | os.PathLike) for x in parts):
+        return None
+    located = (_locate(os.fspath(part)) for part in parts)
+    return [f"{path.absolute()}{'' if variable is None else ':' + variable}" for path, variable in located]
+
+
 def _split(text: str) -> list[str]:
     """Splits at the commas that are not part of an existing file's name."""
     pieces = text.split(",")

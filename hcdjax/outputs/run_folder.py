@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import re
 import shutil
 from collections.abc import Iterator
@@ -21,14 +20,18 @@ from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.runtime import devices
 from hcdjax.runtime.files import DRAFT_PREFIX, sha256, write_json
+from hcdjax.runtime.files import writable as writable
 from hcdjax.training.method import Method
 
 FORMAT_VERSION = 1
 RESULTS = (
     "change_map.tif",
+    "change_map_unaided.tif",
     "change_score.tif",
+    "change_score_unaided.tif",
     "changes.geojson",
     "checkpoints",
+    "hints.geojson",
     "losses.csv",
     "metrics.json",
     "overview.png",
@@ -50,6 +53,7 @@ def describe(scene: Scene, settings: dict[str, Any], method: Method, model_diges
         "terms": {stage: {name: term.weight for name, term in terms.items()} for stage, terms in stages.items()},
         "applied_model": model_digest,
         "inputs": {role: _describe_input(raster) for role, raster in scene.rasters.items()},
+        "recipe": scene.recipe,
         "versions": {"hcdjax": __version__, **{name: version(name) for name in LIBRARIES}},
         "devices": [f"{device.platform}:{device.id} ({device.device_kind})" for device in jax.devices()],
     }
@@ -81,15 +85,6 @@ def claimed(place: Path, record: Record, overwrite: bool, name_folder: bool = Fa
         lock.release()
 
 
-def writable(workdir: str | os.PathLike[str]) -> Path:
-    folder = Path(workdir).expanduser()
-    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        fault = "cannot be written to" if existing.is_dir() else "is not a folder"
-        raise InputError(f"The results cannot go in {folder}: {existing} {fault}. Choose another --workdir.")
-    return folder
-
-
 def _take(folder: Path, lock: filelock.BaseFileLock, record: Record, overwrite: bool) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -118,7 +113,8 @@ def _conflict(folder: Path, record: Record) -> str | None:
         old, new = _identity(stored), _identity(record)
     except (ValueError, KeyError, TypeError, AttributeError):
         return "holds a run.json that cannot be read."
-    changes = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+    added = {key for key in new.keys() - old.keys() if key.startswith("config.")}  # By a later hcdjax.
+    changes = [key for key in {**old, **new} if old.get(key) != new.get(key) and key not in added]
     lines = [f"  {key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in changes[:8]]
     more = [f"  and {len(changes) - 8} more"] if len(changes) > 8 else []
     return "\n".join(["holds a different run:", *lines, *more]) if changes else None

@@ -3,10 +3,13 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from hcdjax.errors import InputError
 
 DRAFT_PREFIX = ".draft-"
 
@@ -15,6 +18,18 @@ def cache_folder() -> Path:
     """Where priors, compiled programs and, by default, downloads are kept."""
     base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("HCDJAX_CACHE_DIR") or base / "hcdjax")
+
+
+def writable(workdir: str | os.PathLike[str]) -> Path:
+    """The folder for a run's results, which need not exist yet."""
+    if re.match(r"[a-zA-Z][\w+.-]+:/|/vsi\w+/", os.fspath(workdir)):  # A `Path` keeps one slash of the two.
+        raise InputError(f"--workdir={workdir} is an address. Name a local folder, and copy the results from there.")
+    folder = Path(workdir).expanduser()
+    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        fault = "cannot be written to" if existing.is_dir() else "is not a folder"
+        raise InputError(f"The results cannot go in {folder}: {existing} {fault}. Choose another --workdir.")
+    return folder
 
 
 @contextmanager
