@@ -21,6 +21,8 @@ THRESHOLD_RULES = ("otsu", "mixture", "knee")  # Functions of `ops.thresholds`, 
 INCIDENTAL = ("data_dir", "download", "checkpoint_seconds")  # These do not change a run's result.
 
 _CHOICES = {
+    "align.reference": ("before", "after"),
+    "look_for": ("any", "darker", "brighter"),
     "scaling": ("clip", "standard"),
     "log.before": ("auto", "yes", "no"),
     "log.after": ("auto", "yes", "no"),
@@ -42,6 +44,7 @@ def base_config(method: str | Callable[..., Any], schedule: str = "fast") -> Con
         "dataset": "",
         "data_dir": "",
         "download": True,
+        "align": {"enabled": False, "reference": "before"},  # The other image is moved onto the reference.
         "scaling": "clip",
         "log": {"before": "auto", "after": "auto"},
         "prior": {"scales": ((1, 10), (1, 20), (2, 20)), "stride": 5, "frobenius": False},
@@ -76,14 +79,14 @@ def load_config(name: str | os.PathLike[str] = DEFAULT_METHOD, settings: Mapping
     if schedule and not inspect.signature(get_config).parameters:
         raise InputError(f"{path.name} has only one schedule. Leave out ':{schedule}'.")
     config = get_config(schedule) if schedule else get_config()
-    if not isinstance(config, ConfigDict) or not set(base_config("").keys()) <= set(config.keys()):
+    if not isinstance(config, ConfigDict) or not set(base_config("").keys()) - {"align"} <= set(config.keys()):
         raise InputError(f"get_config() in {path} must return what hcdjax.base_config() gives it, with its additions.")
     return changed(config, settings or {})
 
 
 def changed(config: ConfigDict, settings: Mapping[str, Any]) -> ConfigDict:
     """A locked and checked copy with new values, which may be text as typed on a command line."""
-    values = dict(fields(config))
+    values = completed(dict(fields(config)))
     for name, value in settings.items():
         if name not in values:
             raise unknown("config field", name, values)
@@ -91,6 +94,11 @@ def changed(config: ConfigDict, settings: Mapping[str, Any]) -> ConfigDict:
     for name, value in values.items():
         _check(name, value)
     return from_fields(values)
+
+
+def completed(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings that an earlier release made, with the shared ones that it lacked. Their defaults change nothing."""
+    return {**dict(fields(base_config(""))), **values}
 
 
 def fields(config: Mapping[str, Any] | ConfigDict, prefix: str = "") -> Iterator[tuple[str, Any]]:

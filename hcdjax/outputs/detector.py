@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from hcdjax import methods
-from hcdjax.config import fields, from_fields
+from hcdjax.config import completed, fields, from_fields
 from hcdjax.data.pair import Pair
 from hcdjax.data.scaling import Scaling, scale
 from hcdjax.data.scene import Scene
@@ -66,7 +66,7 @@ def load_model(workdir: str | os.PathLike[str], config: ConfigDict | None = None
     if not os.path.isdir(path):
         raise InputError(f"{workdir} holds no trained model. Name the folder of a finished run.")
     tree = load_tree(path)
-    settings = json.loads(tree["config"].tobytes())
+    settings = completed(json.loads(tree["config"].tobytes()))
     if settings["method"] not in methods.NAMES:
         if config is None or method_name(config) != settings["method"]:
             raise InputError(f"{workdir} was trained by {settings['method']!r}. Give its config file too.")

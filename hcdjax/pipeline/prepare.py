@@ -1,4 +1,4 @@
-"""Samples and scales the scene, and builds the method: all that is quick, and may still fail on bad input."""
+"""Aligns, samples and scales the scene, and builds the method: all that is quick, and may still fail on bad input."""
 
 import logging
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from hcdjax.data.tiling import filled
 from hcdjax.errors import InputError
 from hcdjax.outputs import run_folder
 from hcdjax.outputs.detector import Detector, method_name, recorded
+from hcdjax.pipeline.align import Aligned, align
 from hcdjax.training.checkpoints import checksum
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Tree
@@ -26,7 +27,7 @@ logger = logging.getLogger(__name__)
 class Setup:
     """A method with its training data, which holds no truth."""
 
-    scene: Scene
+    scene: Aligned
     config: ConfigDict
     sizes: Sizes
     method: Method
@@ -34,19 +35,19 @@ class Setup:
     data: Tree
 
     def record(self) -> run_folder.Record:
-        return run_folder.describe(self.scene, recorded(self.config), self.method, None)
+        return run_folder.describe(self.scene.as_read, recorded(self.config), self.method, None)
 
 
 @dataclass(frozen=True)
 class Reuse:
     """A trained model that suits the scene."""
 
-    scene: Scene
+    scene: Aligned
     detector: Detector
 
     def record(self) -> run_folder.Record:
         digest = checksum(self.detector.to_tree()).tobytes().hex()
-        return run_folder.describe(self.scene, recorded(self.detector.config), self.detector.method, digest)
+        return run_folder.describe(self.scene.as_read, recorded(self.detector.config), self.detector.method, digest)
 
 
 def prepare(scene: Scene, plan: ConfigDict | Detector | None) -> Setup | Reuse:
@@ -54,13 +55,14 @@ def prepare(scene: Scene, plan: ConfigDict | Detector | None) -> Setup | Reuse:
     if isinstance(plan, Detector):
         plan.check(scene)
         logger.info("Applying a trained %s model to %s pixels.", method_name(plan.config), f"{scene.extent.pixels:,}")
-        return Reuse(scene, plan)
+        return Reuse(align(scene, plan.config), plan)
     config = load_config() if plan is None else changed(plan, {})
     logger.info("Method: %s, on the %s schedule, seed %d.", method_name(config), config.schedule, config.seed)
     return set_up(scene, config)
 
 
 def set_up(scene: Scene, config: ConfigDict) -> Setup:
+    scene = align(scene, config)
     pair, scalings = scaled_sample(scene, config.sample_pixels, config.scaling, config.log.before, config.log.after)
     pair = pair if pair.valid.all() else jax.device_get(filled(pair))
     data = {**pair._asdict(), "pixels": np.flatnonzero(pair.valid).astype(np.int32)}
