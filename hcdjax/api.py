@@ -58,4 +58,5 @@ def detect(
     else:
         plan = changed(plan, {"download": reading.setdefault("download", plan.download)})
         scene = open_scene(before, after, truth, **reading)
+        plan = changed(plan, {"threshold": 1.0}) if scene.is_one_image else plan
     return run(scene, plan, workdir, overwrite=overwrite)

@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Any, settings: dict[str, str]) -> None:
-    from hcdjax.config import DEFAULT_METHOD, load_config
+    from hcdjax.config import DEFAULT_METHOD, changed, load_config
 
     keep_freed_memory()
     if options.model and settings:
@@ -69,7 +69,10 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     from hcdjax.pipeline import run
 
     plan = load_model(options.model, config) if options.model else config
-    scene = suited(scene, plan.scalings) if options.model else scene
+    if options.model:
+        scene = suited(scene, plan.scalings)
+    elif scene.is_one_image:
+        plan = changed(config, {"threshold": 1.0})  # Any rule would split the rounding errors.
     result = run(scene, plan, options.workdir or "runs", overwrite=options.overwrite, name_folder=not options.workdir)
     scores = "".join(
         f", {name} {result.metrics[name]:.3f}" for name in ("kappa", "oa", "auc") if name in result.metrics

@@ -20,7 +20,7 @@ def without_border(raster: Raster) -> Raster:
     for value in sorted(value for value in values if len(set(value)) == 1 and np.isfinite(value[0])):
         if (spans := _footprint(raster, value[0])) is not None:
             warning = f"{raster.name}: its constant border of {value[0]:g} is taken as no data. --nodata=none keeps it."
-            return replace(_within(raster, spans), warnings=(*raster.warnings, warning))
+            return _within(raster, spans).warned(warning)
     return raster
 
 

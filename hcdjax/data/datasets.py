@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from hcdjax.data.labels import open_mask
+from hcdjax.data.download import DownloadError, fetch
+from hcdjax.data.labels import mask_on
 from hcdjax.data.raster import Raster, from_array
 from hcdjax.data.scene import Scene, open_scene
 from hcdjax.errors import InputError, unknown
 from hcdjax.runtime.files import cache_folder, sha256
 
 SIMULATED = "simulated"
-TIMEOUT_SECONDS = 5
 logger = logging.getLogger(__name__)
 
 
@@ -88,18 +88,11 @@ def _provide(path: Path, edition: Edition, download: bool) -> None:
         return
     cause = "has no address to download it from" if not known else "--nodownload forbids fetching it"
     if known and download:
-        import pooch
-
         logger.info("Downloading %s.", path.name)
-        pooch.get_logger().setLevel(logging.WARNING)
         try:
-            downloader = pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)
-            pooch.retrieve(known["url"], f"sha256:{known['sha256']}", path.name, path.parent, downloader=downloader)
-            return
-        except ValueError:
-            cause = "its download does not match the checksum"
-        except OSError as error:
-            cause = f"its download failed ({type(error).__name__})"
+            return fetch(known["url"], known["sha256"], path)
+        except DownloadError as error:
+            cause = str(error)
     raise InputError(
         f"{path.name} is missing, and {cause}. Get it from {known['url'] if known else edition.obtain} and save it "
         f"as {path}, or point --data_dir at your copy. --config=configs/demo.py needs no data."
@@ -110,7 +103,7 @@ def _open(name: str, edition: Edition, folder: Path, reading: dict[str, Any]) ->
     before, after, truth = (source and [folder / source] for source in (edition.before, edition.after, edition.truth))
     scene = open_scene(before, after, **{"truth": truth, "truth_ignore": edition.truth_ignore, **reading})
     if scene.truth and edition.unchanged and "truth" not in reading:
-        unchanged, changed = open_mask([folder / edition.unchanged]), scene.truth
+        unchanged, changed = mask_on(scene.before, [], [folder / edition.unchanged], False, marks=True), scene.truth
         known = np.where((changed.read() == 1) | (unchanged.read() == 1), changed.read(), np.nan)
         scene = replace(
             scene, truth=replace(changed, fetch=lambda at: known[at.slices], files=changed.files + unchanged.files)
@@ -119,7 +112,9 @@ def _open(name: str, edition: Edition, folder: Path, reading: dict[str, Any]) ->
         reduced = {role: _reduced(raster, edition.reduce) for role, raster in scene.rasters.items()}
         labels = {role: raster.mapped(np.round) for role, raster in reduced.items() if role not in ("before", "after")}
         scene = replace(scene, **reduced | labels)  # type: ignore[arg-type]
-    return replace(scene, name=name, description=f"{edition.about}. Credit: {edition.credit.rstrip('.')}.")
+    return replace(
+        scene, name=name, literal=None, description=f"{edition.about}. Credit: {edition.credit.rstrip('.')}."
+    )
 
 
 def _reduced(raster: Raster, factor: int) -> Raster:

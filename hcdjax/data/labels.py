@@ -1,37 +1,101 @@
 """Reads a truth or a mask, however it is coded, as 1, 0 and NaN for unlabelled."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import shapely
+from rasterio.crs import CRS
 
-from hcdjax.data.raster import Raster
-from hcdjax.data.sources import Source, open_raster
+from hcdjax.data.formats import archives, vectors
+from hcdjax.data.grids import covered, joined, onto
+from hcdjax.data.opening import IMAGES, SIDECARS, Opener
+from hcdjax.data.raster import WGS84, Grid, Raster
+from hcdjax.data.screens import coded_screens, listed, plain_screen
+from hcdjax.data.shapes import Shapes
+from hcdjax.data.sources import Source, places
 from hcdjax.errors import InputError
 
+REMEDY = (
+    "A mask is not zero where pixels are left out. For a provider's layer, say which after a colon: "
+    "SCL, QA_PIXEL, QA60, Fmask or probability."
+)
 logger = logging.getLogger(__name__)
 
 
-def open_truth(source: Source, ignore: float | None = None) -> Raster:
-    """One band with 1 for changed and 0 for unchanged. The log states the rule that was applied."""
-    raster = _grey(open_raster(source, "truth", labels=True))
-    values = _values(raster, ignore)
-    if len(np.unique(values)) == 1 and values[0] > 0 and raster.files:
-        # Rasterised polygons often tag their background of 0 as no data, which would leave one class.
-        untagged = _grey(open_raster(source, "truth", nodata=np.nan, labels=True))
-        if set(np.unique(_values(untagged, ignore))) == {0, values[0]}:
-            raster, values = untagged, _values(untagged, ignore)
+def open_shapes(source: Source, role: str) -> Shapes | None:
+    """The polygons of a vector file, GeoJSON mapping, geometry or GeoDataFrame. None for anything else."""
+    content = getattr(source, "__geo_interface__", source)
+    if isinstance(content, dict):
+        features = content.get("features", [content])
+        geometries = [shapely.geometry.shape(x) for feature in features if (x := feature.get("geometry", feature))]
+        crs = getattr(source, "crs", None)
+        return Shapes.of(f"The {role}", geometries, CRS.from_user_input(crs) if crs else WGS84)
+    named = places(source)
+    if not named or len(named) > 1 or named[0].is_address or named[0].is_pattern:
+        return None
+    members = archives.members(named[0].checked())
+    if archives.is_container(named[0].path):  # A product's footprint and metadata are not labels.
+        members = [] if any(each.suffix in IMAGES for each in members) else members
+        members = [each for each in members if each.suffix in (".shp", ".gpkg", ".geojson")] or members
+    files = [each for each in members if each.suffix in vectors.SUFFIXES]
+    files = [each for each in files if each.suffix != ".gpkg" or vectors.layers(each)]
+    return vectors.read_shapes(files, named[0].part, named[0].name) if files else None
+
+
+def truth_on(target: Raster, originals: Sequence[Grid], source: Source, ignore: float | None, download: bool) -> Raster:
+    """One band on the target's grid, with 1 for changed and 0 for unchanged."""
+    shapes = [open_shapes(part, "truth") for part in _parts(source)]
+    if not all(shapes):
+        return _aligned(open_truth(source, ignore, download), target, originals)
+    truth = union([_burnt(each, target) for each in shapes if each])
+    logger.info("Truth: what lies inside the polygons is changed, the rest unchanged.")
+    everywhere = f"The polygons of {truth.name} cover the whole scene, so all of it counts as changed."
+    return truth.warned(everywhere) if truth.probe().mean() > 0.98 else truth
+
+
+def mask_on(target: Raster, originals: Sequence[Grid], source: Source, download: bool, marks: bool = False) -> Raster:
+    """One band on the target's grid, with 1 where any part of the source leaves a pixel out.
+
+    With `marks`, it is 1 only where the source has a value that is not zero.
+    """
+    screens: list[Raster] = []
+    layers: list[Raster] = []
+    for part in _parts(source):
+        if shapes := open_shapes(part, "mask"):
+            burnt = _burnt(shapes, target)
+            screens.append(burnt if marks else plain_screen(burnt, None, "Polygons mark what is left out; see --area."))
+        else:
+            for bundle in Opener("mask", labels=True, download=download).bundles(part):
+                layers += bundle.layers[-1:] if bundle.product else bundle.layers
+    # Masks may be for more than this scene, as long as one is for it.
+    for layer in [layer for layer in layers if covered(layer.grid, target.grid).pixels] or layers[: 1 - len(screens)]:
+        found = [_marks(layer)] if marks else coded_screens(layer, target.grid, REMEDY)
+        screens += [_aligned(each, target, originals) for each in found or [plain_screen(layer, target.grid, REMEDY)]]
+    return union(screens)
+
+
+def open_truth(source: Source, ignore: float | None = None, download: bool = True) -> Raster:
+    """A raster as one band with 1 for changed and 0 for unchanged. The log states the rule that was applied."""
+    raster = _grey(Opener("truth", labels=True, download=download).raster(source))
+    picture = raster.overview(2**24)[..., 0]
+    values = picture[np.isfinite(picture) & (picture != ignore)]
     levels = np.unique(values).tolist()
     if ignore is None and len(levels) == 3 and (levels == [0, 1, 255] or (levels[0] < 0 and levels[1] == 0)):
         ignore = levels.pop(2 if levels[0] == 0 else 0)
     if not levels:
         raise InputError(f"{raster.name} has no labelled pixel. Check its no-data value and --truth_ignore.")
 
+    known = np.where(picture == ignore, 0, picture)
+    burnt = np.isnan(picture).sum() > (picture == 0).sum()
+    if (burnt and len(levels) == 1 and levels[0] > 0) or _are_ids(np.nan_to_num(known + burnt)):
+        return _as_marks(raster, levels, ignore, burnt)
     cut = (levels[0] + levels[-1]) / 2 if len(levels) > 1 else 0.5
     undecided = np.mean(np.abs(values - cut) < (levels[-1] - levels[0]) / 4, where=values != ignore)
     if 2 < len(levels) <= 5 or undecided > 0.1:
-        shown = ", ".join(f"{level:g}" for level in levels[:6]) + (", …" if len(levels) > 6 else "")
         raise InputError(
-            f"{raster.name} is not a map of two classes: it holds {shown}. "
+            f"{raster.name} is not a map of two classes: it holds {listed(np.array(levels))}. "
             "If one value means unlabelled, name it with --truth_ignore."
         )
     ignored = "" if ignore is None else f", {ignore:g} is unlabelled"
@@ -39,10 +103,76 @@ def open_truth(source: Source, ignore: float | None = None) -> Raster:
     return raster.mapped(lambda x: np.where(np.isnan(x) | (x == ignore), np.nan, x > cut).astype(np.float32))
 
 
-def open_mask(source: Source) -> Raster:
-    """One band with 1 where the source is not zero. Its no-data tag is not heeded, as 0 is a usual one."""
-    raster = open_raster(source, "mask", nodata=np.nan, labels=True)
-    return raster.mapped(lambda x: (x != 0).any(axis=-1, keepdims=True).astype(np.float32), bands=1)
+def _as_marks(raster: Raster, levels: list[float], ignore: float | None, burnt: bool) -> Raster:
+    """Changed wherever there is a label: on a background of no data if they are `burnt`, and else of 0."""
+    background = "no data" if burnt else "0"
+    logger.info(
+        "Truth: the labels %s are changed, and their background of %s is not.", listed(np.array(levels)), background
+    )
+    if 1 < np.count_nonzero(levels) <= 5:
+        raster = raster.warned(f"{raster.name}: its values are taken as the ids of changed polygons, not as classes.")
+
+    def changed(x: np.ndarray) -> np.ndarray:
+        marked = np.isfinite(x) if burnt else np.where(np.isnan(x), np.nan, x != 0)
+        return np.where(x == ignore, np.nan, marked).astype(np.float32)
+
+    return raster.mapped(changed)
+
+
+def _are_ids(picture: np.ndarray) -> bool:
+    """Whether each value but 0 is about one region on a background of 0, as a class or a shade of grey is not."""
+    from scipy import ndimage
+
+    levels = np.unique(picture)
+    if len(levels) < 3 or levels[0] != 0 or (levels % 1).any() or np.mean(picture == 0) < 0.2:
+        return False
+    numbered, regions, touching = np.searchsorted(levels, picture), 0, np.ones((3, 3))
+    for number, box in enumerate(ndimage.find_objects(numbered), 1):
+        regions += ndimage.label(numbered[box] == number, touching)[1]
+        if regions > 2 * len(levels):
+            return False
+    apart = ndimage.label(numbered, touching)[1]
+    if len(levels) == 3:  # Far more often two classes.
+        return regions == apart == 2
+    return regions == len(levels) - 1 or 2 * apart > regions
+
+
+def _parts(source: Source) -> list[Source]:
+    """Each file of a list or a pattern."""
+    named = places(source)
+    if named is None:
+        return [source]
+    return [
+        [part]
+        for place in named
+        for part in (place.matches() if place.is_pattern else [place.written])
+        if not (place.is_pattern and str(part).lower().endswith((*SIDECARS, ".shx", ".dbf", ".cpg")))
+    ]
+
+
+def _marks(layer: Raster) -> Raster:
+    return layer.mapped(lambda x: (np.nan_to_num(x) != 0).any(axis=-1, keepdims=True).astype(np.float32), bands=1)
+
+
+def _burnt(shapes: Shapes, target: Raster) -> Raster:
+    shapes = shapes.located(target.grid)
+    burnt = shapes.burnt(target.grid)
+    if len(shapes.polygons) and not shapes.window(target.grid).pixels:
+        return burnt.warned(f"No polygon of {shapes.name} ({shapes}) lies in the scene. Check its CRS and axis order.")
+    return burnt
+
+
+def union(parts: Sequence[Raster]) -> Raster:
+    """Of rasters of 0, 1 and NaN on one grid."""
+    return replace(joined(parts), fetch=lambda at: np.fmax.reduce([part.fetch(at) for part in parts]))
+
+
+def _aligned(labels: Raster, target: Raster, originals: Sequence[Grid]) -> Raster:
+    """Labels on the target's grid. Without georeferencing, they lie on the original image of their size."""
+    if labels.grid.transform is None and labels.grid.window != target.grid.window:
+        alike = [grid for grid in originals if grid.window == labels.grid.window]
+        labels = replace(labels, grid=alike[0]) if alike else labels
+    return onto(labels, target.grid, beside=target, labels=True)
 
 
 def _grey(raster: Raster) -> Raster:
@@ -53,8 +183,3 @@ def _grey(raster: Raster) -> Raster:
         if len(np.unique(colours[np.ptp(colours, axis=1) > colours.max(initial=0) / 2].argmax(axis=1))) > 1:
             raise InputError(f"{raster.name} marks pixels in several colours. Give it as one band of 0 and 1.")
     return raster.mapped(lambda x: x.max(axis=-1, keepdims=True), bands=1)
-
-
-def _values(raster: Raster, ignore: float | None) -> np.ndarray:
-    values = raster.overview(2**24).ravel()
-    return values[np.isfinite(values) & (values != ignore)]

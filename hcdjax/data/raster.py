@@ -15,6 +15,8 @@ from hcdjax.runtime.window import Window, overview, read_padded
 MAX_PIXELS = 2_000_000_000
 MAX_BANDS = 2048
 MAX_LOADED_BYTES = 8 * 2**30  # For formats that cannot be read in windows.
+PROBE_VALUES = 2**24
+WGS84 = CRS.from_epsg(4326)
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Grid:
     crs: CRS | None = None
     transform: Affine | None = None
     control_points: int = 0  # Counted only where they are all the georeferencing there is.
+    rpcs: bool = False  # Likewise.
 
     @property
     def window(self) -> Window:
@@ -42,8 +45,11 @@ class Grid:
                 else f"{size}, not georeferenced"
             )
         (west, north), (east, south) = self.transform @ (0, 0), self.transform @ (self.width, self.height)
-        crs = "no CRS" if not self.crs else ":".join(self.crs.to_authority() or ("a custom CRS",))
-        return f"{size}, {crs}, from ({west:.8g}, {north:.8g}) to ({east:.8g}, {south:.8g})"
+        return f"{size}, {crs_name(self.crs)}, from ({west:.8g}, {north:.8g}) to ({east:.8g}, {south:.8g})"
+
+
+def crs_name(crs: CRS | None) -> str:
+    return ":".join(crs.to_authority() or ("a custom CRS",)) if crs else "no CRS"
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,9 @@ class Raster:
     files: What it was read from.
     warnings: What was assumed in reading it that the user should know.
     other_reading: The same array with its band axis at the other end, where the format leaves that open.
+    names: What each band is called, if any is.
+    unit: For radar: "dB", "power", "amplitude", or "linear" for either of the last two.
+    interpreted: Whether bands or pixels of a plain file were left out for what they seem to be.
     """
 
     name: str
@@ -62,10 +71,17 @@ class Raster:
     files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
     other_reading: "Raster | None" = None
+    names: tuple[str, ...] = ()
+    unit: str = ""
+    interpreted: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.grid.height, self.grid.width, self.bands
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return self.names or ("",) * self.bands
 
     def read(self, window: Window | None = None) -> np.ndarray:
         """A window, or everything. It may reach beyond the grid, where there is no data."""
@@ -73,6 +89,15 @@ class Raster:
 
     def overview(self, pixels: int) -> np.ndarray:
         return overview(self.fetch, self.shape, pixels)
+
+    def probe(self, window: Window | None = None) -> np.ndarray:
+        """Evenly spaced whole rows, so that neighbours stay neighbours. A small raster gives all of its rows."""
+        window = self.grid.window.overlap(window or self.grid.window)
+        step = -(-window.pixels * max(self.bands, 8) // PROBE_VALUES)
+        if step <= 1:
+            return self.read(window)
+        rows = range(window.top, window.bottom, step)
+        return np.concatenate([self.fetch(Window(row, window.left, 1, window.width)) for row in rows])
 
     def digest(self) -> str:
         """The SHA-256 of the pixels as they are read."""
@@ -83,13 +108,26 @@ class Raster:
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray], bands: int | None = None) -> "Raster":
         """The raster with `function` applied to each window that is read."""
-        return replace(self, bands=bands or self.bands, fetch=lambda at: function(self.fetch(at)), other_reading=None)
+        result = replace(self, fetch=lambda at: function(self.fetch(at)), other_reading=None)
+        return result if bands in (None, self.bands) else replace(result, bands=bands or 0, names=())
+
+    def warned(self, *warnings: str) -> "Raster":
+        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
+
+    def cropped(self, window: Window) -> "Raster":
+        if window == self.grid.window:
+            return self
+        return replace(
+            self, grid=self.grid.cropped(window), fetch=lambda at: self.read(at.shifted(window.top, window.left))
+        )
 
     def select(self, bands: Sequence[int]) -> "Raster":
         """Keeps the bands with these numbers, counted from 1."""
         if wrong := [band for band in bands if not 1 <= band <= self.bands]:
             raise InputError(f"{self.name} has no band {wrong[0]}. Choose from 1 to {self.bands}.")
-        return self.mapped(lambda values: values[..., [band - 1 for band in bands]], len(bands))
+        picks = [band - 1 for band in bands]
+        chosen = self if picks == list(range(self.bands)) else self.mapped(lambda x: x[..., picks], len(picks))
+        return replace(chosen, names=tuple(self.band_names[i] for i in picks), other_reading=None)
 
     def loaded(self) -> "Raster":
         """The raster in memory, if it is small, so that it is decoded and warped only once."""
@@ -110,20 +148,32 @@ def check_size(name: str, height: int, width: int, bands: int) -> None:
         raise InputError(f"{name} holds no pixels. Give an image of [rows, columns] or [rows, columns, bands].")
 
 
-def as_float(values: np.ndarray, nodata: float | None = None) -> np.ndarray:
+def as_float(values: np.ndarray, nodata: float | Sequence[float | None] | None = None) -> np.ndarray:
     """[h, w, C] of any type as float32, with NaN for no data. Complex radar becomes amplitude.
 
-    Infinities, the largest floats and −9999 are no data even when undeclared, since no sensor measures them.
+    `nodata` is one value, or one for each band. Infinities, the largest floats and −9999 are no data
+    even when undeclared, since no sensor measures them.
     """
     missing = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
     values = np.ma.getdata(values)
-    if nodata is not None:
-        tagged = values == nodata
+    tags = set(nodata) if isinstance(nodata, Sequence) else {nodata}
+    if isinstance(nodata, Sequence) and len(tags) > 1:
+        missing = missing | np.stack([values[..., band] == tag for band, tag in enumerate(nodata)], axis=-1)
+    elif tags != {None}:
+        tagged = values == tags.pop()
         # One band of a dark or bright 8-bit colour often holds the tag's value by chance.
         missing = missing | (tagged.all(axis=-1, keepdims=True) if values.dtype == np.uint8 else tagged)
     with np.errstate(over="ignore", invalid="ignore"):
         result = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
         return np.where(missing | ~(np.abs(result) < 1e30) | (result == -9999), np.nan, result)
+
+
+def is_picture(values: np.ndarray) -> bool:
+    """Whether the values are an 8-bit rendering, in whatever type: 0 to 255, or the same divided by 255."""
+    values = values.ravel()[:: values.size // 2**17 | 1]
+    values = values[np.isfinite(values)]
+    levels = values * (255 if values.max(initial=0) <= 1 else 1)
+    return bool(((levels >= 0) & (levels <= 255.01) & (np.abs(levels - levels.round()) < 1e-3)).all())
 
 
 def from_array(
@@ -143,9 +193,8 @@ def from_array(
         )
 
     def reading(values: np.ndarray) -> Raster:
-        return Raster(
-            name, Grid(*values.shape[:2]), values.shape[2], lambda at: as_float(values[at.slices], nodata), files
-        )
+        grid, unit = Grid(*values.shape[:2]), "amplitude" if np.iscomplexobj(values) else ""
+        return Raster(name, grid, values.shape[2], lambda at: as_float(values[at.slices], nodata), files, unit=unit)
 
     if array.ndim == 2:
         raster = reading(array[..., None])

@@ -7,6 +7,7 @@ import numpy as np
 
 from hcdjax.data.pair import Pair
 from hcdjax.data.scene import Scene
+from hcdjax.data.units import LINEAR, UNITS, skewness
 from hcdjax.errors import InputError
 
 LONG_TAIL = 2.0  # The skewness of single-look radar intensity.
@@ -22,6 +23,11 @@ class Scaling(NamedTuple):
     logs: np.ndarray  # [C, 2]: (low, floor). With a floor, a band becomes log(max(x − low, 0) + floor) first.
     knots: np.ndarray  # [C, 2]
     levels: np.ndarray  # [C, 2], what the knots map to.
+    source: dict[str, np.ndarray] = {}  # noqa: RUF012  # Its "unit", an index into `UNITS`. Format 1 has none.
+
+    @property
+    def unit(self) -> str:
+        return UNITS[int(self.source.get("unit", 0))]
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         """[..., input_bands] → [..., C] float32."""
@@ -41,29 +47,32 @@ def scaled_sample(
 ) -> tuple[Pair, tuple[Scaling, Scaling]]:
     """`Scene.sample` of the pair, scaled by its own statistics, and those scalings."""
     pair = Pair(*scene.sample(pixels, scene.read))
-    before = fit_scaling(pair.before[pair.valid], "before", kind, log_before)
-    after = fit_scaling(pair.after[pair.valid], "after", kind, log_after)
+    before = fit_scaling(pair.before[pair.valid], "before", kind, log_before, scene.before.unit)
+    after = fit_scaling(pair.after[pair.valid], "after", kind, log_after, scene.after.unit)
     return scale(pair, before, after), (before, after)
 
 
-def fit_scaling(pixels: np.ndarray, role: str, kind: str = "clip", log: str = "auto") -> Scaling:
+def fit_scaling(pixels: np.ndarray, role: str, kind: str = "clip", log: str = "auto", unit: str = "") -> Scaling:
     """Fits on valid pixels [n, bands]. Constant and repeated bands are dropped.
 
     `clip` maps mean ± 3σ, or the range where that is narrower, to [−1, 1]. `standard` gives mean 0 and
     deviation 1.
-    `log` is "yes", "no", or "auto" for images with a long bright tail, such as radar intensity.
+    `log` is "yes", "no", or "auto" for radar whose `unit` is linear and any other image with a long bright tail.
     """
     bands = _informative_bands(pixels, role)
     columns = pixels[:: -(-len(pixels) // STATISTICS_PIXELS), bands].T.astype(np.float64)
     if log == "yes" and columns.min() < 0:
         raise InputError(f"The {role} image has negative values, so it may be in dB. Set --config.log.{role}=no.")
-    logged = log == "yes" or (log == "auto" and np.median([_skewness(x) for x in columns]) > LONG_TAIL)
+    linear = unit in LINEAR or (unit != "dB" and np.median([skewness(x) for x in columns]) > LONG_TAIL)
+    logged = log == "yes" or (log == "auto" and linear)
     state, other = ("its logarithm", "no") if logged else ("linear", "yes")
     logger.info("The %s image is scaled as %s (--config.log.%s=%s for the other way).", role, state, role, other)
     logs = np.array([(x.min(), _floor(x - x.min()) if logged else 0.0) for x in columns])
     tables = [_table(_logarithm(x, *each), kind) for x, each in zip(columns, logs, strict=True)]
     knots, levels = (np.array(part) for part in zip(*tables, strict=True))
-    return Scaling(np.array(pixels.shape[1]), np.array(bands), logs, knots, levels)
+    return Scaling(
+        np.array(pixels.shape[1]), np.array(bands), logs, knots, levels, {"unit": np.array(UNITS.index(unit))}
+    )
 
 
 def _table(values: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
@@ -103,9 +112,3 @@ def _logarithm(values: np.ndarray, low: float, floor: float) -> np.ndarray:
 def _floor(heights: np.ndarray) -> float:
     """Keeps the darkest pixels from becoming outliers. It follows a band's gain and ignores its offset."""
     return float(max(np.quantile(heights, 0.01), 0.02 * np.median(heights)) or 0.02 * heights.mean())
-
-
-def _skewness(values: np.ndarray) -> float:
-    """Of all but the brightest thousandth, so that a few glints do not decide."""
-    values = np.minimum(values, np.quantile(values, 0.999))
-    return float(np.mean((values - values.mean()) ** 3) / (values.std() ** 3 or 1.0))

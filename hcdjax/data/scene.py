@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from hcdjax.data.border import without_border
-from hcdjax.data.grids import common_grid, onto
-from hcdjax.data.labels import open_mask, open_truth
+from hcdjax.data.area import box_of
+from hcdjax.data.images import Request, open_images
+from hcdjax.data.labels import mask_on, truth_on, union
 from hcdjax.data.pair import Pair
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.sources import Source, open_raster, written
+from hcdjax.data.sources import Source, written
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window, cut
 
@@ -29,6 +28,7 @@ class Scene:
     no_change: Not zero where the user knows that nothing changed.
     description: What a named dataset is, and which edition was read.
     recipe: How it was opened, as JSON holds it, for `recipes.reopen`. None if any of it came from memory.
+    literal: Opens it with every band and value as stored, where that differs. Models of format 1 saw it so.
     """
 
     name: str
@@ -39,6 +39,7 @@ class Scene:
     no_change: Raster | None = None
     description: str = ""
     recipe: dict[str, Any] | None = None
+    literal: "Callable[[], Scene] | None" = None
 
     @property
     def grid(self) -> Grid:
@@ -64,6 +65,21 @@ class Scene:
         if not rows.size:
             raise InputError(f"No pixel is valid in both images. {self._why_empty()}")
         return Window(int(rows[0]), int(cols[0]), int(np.ptp(rows)) + 1, int(np.ptp(cols)) + 1)
+
+    @cached_property
+    def is_one_image(self) -> bool:
+        """Whether the images are the same, but for a gain and an offset in each band."""
+        line = None
+        for strip in self.grid.window.strips(2 * self.before.bands) if self.before.bands == self.after.bands else ():
+            before, after, valid = self.read(strip)
+            if valid.any():
+                x, y = before[valid], after[valid]
+                if line is None:
+                    gain = np.ptp(y, axis=0) / np.maximum(np.ptp(x, axis=0), 1e-30)
+                    line = gain, y.min(axis=0) - gain * x.min(axis=0)
+                if (np.abs(line[0] * x + line[1] - y) > 1e-5 * np.abs(y).max(axis=0)).any():
+                    return False
+        return line is not None
 
     def sample(self, pixels: int, read: Callable[[Window], Sequence[np.ndarray]]) -> list[np.ndarray]:
         """What `read` gives for the extent, if that has at most `pixels`; else for blocks from all over it,
@@ -100,6 +116,8 @@ class Scene:
         return rows, cols, counts
 
     def _why_empty(self) -> str:
+        if doubts := [text for raster in self.rasters.values() for text in raster.warnings if " leaves out " in text]:
+            return " ".join(doubts)
         for role, raster in (("before", self.before), ("after", self.after)):
             empty = np.flatnonzero(np.isnan(raster.overview(2**18)).all(axis=(0, 1))) + 1
             if len(empty) == raster.bands:
@@ -116,61 +134,80 @@ def open_scene(
     *,
     mask: Source | None = None,
     no_change: Source | None = None,
-    before_bands: Sequence[int] = (),
-    after_bands: Sequence[int] = (),
+    before_bands: Sequence[int | str] = (),
+    after_bands: Sequence[int | str] = (),
     nodata: float | None = None,
     truth_ignore: float | None = None,
+    area: Source | None = None,
+    product_mask: bool = True,
     download: bool = True,
 ) -> Scene:
-    """Opens a user's files or arrays and brings them onto one grid.
+    """Opens a user's products, files or arrays and brings them onto one grid.
 
-    Bands count from 1. `nodata` replaces the images' tags and the search for a border; NaN means none.
+    Args:
+        truth, mask, no_change: Rasters or polygons.
+        before_bands, after_bands: Names, or numbers from 1. A product's numbers are its provider's.
+        nodata: A value that means no data, in the image that has it. NaN means that none does, tagged or not.
+        area: Polygons, or west, south, east and north. Only that part is read and mapped.
+        product_mask: Whether an image's own quality layers leave out its clouds, shadows and layover.
+        download: Whether the network may be used.
     """
-
-    def image(source: Source, role: str, bands: Sequence[int]) -> Raster:
-        raster = open_raster(source, role, nodata)
-        raster = (raster.select(bands) if bands else raster).loaded()
-        return without_border(raster) if nodata is None else raster
-
-    own = image(before, "before", before_bands), image(after, "after", after_bands)
-    first, second = (raster.loaded() for raster in common_grid(*own))
-    name = "_".join(Path(raster.files[0]).stem[:40] if raster.files else "array" for raster in own)
-    return Scene(
-        name,
-        first,
-        second,
-        truth=None if truth is None else align_labels(open_truth(truth, truth_ignore), first, own),
-        mask=None if mask is None else align_labels(open_mask(mask), first, own),
-        no_change=None if no_change is None else align_labels(open_mask(no_change), first, own),
-        recipe=_recipe(
-            {"before": before, "after": after, "truth": truth, "mask": mask, "no_change": no_change},
-            {"before_bands": before_bands, "after_bands": after_bands},
-            {"nodata": nodata, "truth_ignore": truth_ignore},
-            download=download,
-        ),
+    chosen: list[list[int | str]] = [
+        [each] if isinstance(each, str) else list(each) for each in (before_bands, after_bands)
+    ]
+    requests = Request("before", before, chosen[0]), Request("after", after, chosen[1])
+    recipe = _recipe(
+        {"before": before, "after": after, "truth": truth, "mask": mask, "no_change": no_change},
+        {"before_bands": chosen[0], "after_bands": chosen[1]},
+        {"nodata": nodata, "truth_ignore": truth_ignore},
+        area,
+        product_mask=product_mask,
+        download=download,
     )
+
+    def opened(literal: bool) -> Scene:
+        first, second, originals, beyond = open_images(requests, area, nodata, product_mask, download, literal)
+        masks = [beyond] if beyond else []
+        if mask is not None:
+            masks.insert(0, mask_on(first, originals, mask, download))
+        return Scene(
+            "_".join(request.title for request in requests),
+            first,
+            second,
+            truth=None if truth is None else truth_on(first, originals, truth, truth_ignore, download).loaded(),
+            mask=union(masks).loaded() if masks else None,
+            no_change=None
+            if no_change is None
+            else mask_on(first, originals, no_change, download, marks=True).loaded(),
+            recipe=recipe,
+            literal=partial(opened, True) if not literal and (first.interpreted or second.interpreted) else None,
+        )
+
+    scene = opened(False)
+    if scene.is_one_image:
+        same = (
+            f"{scene.before.name} and {scene.after.name} are the same image, so nothing has changed. Check the files."
+        )
+        return replace(scene, after=scene.after.warned(same))
+    return scene
 
 
 def _recipe(
-    sources: dict[str, Source], bands: dict[str, Sequence[Any]], numbers: dict[str, float | None], **switches: bool
+    sources: dict[str, Source],
+    bands: dict[str, list[int | str]],
+    numbers: dict[str, float | None],
+    area: Source | None,
+    **switches: bool,
 ) -> dict[str, Any] | None:
     """Numbers are kept as text, since JSON has no NaN."""
-    paths = {role: written(source) for role, source in sources.items() if source is not None}
-    return (
-        None
-        if None in paths.values()
-        else {
-            **paths,
-            **{name: [band if isinstance(band, str) else int(band) for band in each] for name, each in bands.items()},
-            **{name: str(float(number)) for name, number in numbers.items() if number is not None},
-            **switches,
-        }
-    )
-
-
-def align_labels(labels: Raster, target: Raster, originals: Sequence[Raster] = ()) -> Raster:
-    """Labels on the target's grid. Without georeferencing, they lie on the original image of their size."""
-    if labels.grid.transform is None and labels.grid.window != target.grid.window:
-        alike = [raster.grid for raster in originals if raster.grid.window == labels.grid.window]
-        labels = replace(labels, grid=alike[0]) if alike else labels
-    return onto(labels, target.grid, beside=target, labels=True).loaded()
+    paths: dict[str, Any] = {role: written(source) for role, source in sources.items() if source is not None}
+    if area is not None:
+        paths["area"] = box_of(area) or written(area)
+    if None in paths.values():
+        return None
+    return {
+        **paths,
+        **{name: [band if isinstance(band, str) else int(band) for band in each] for name, each in bands.items()},
+        **{name: str(float(number)) for name, number in numbers.items() if number is not None},
+        **switches,
+    }

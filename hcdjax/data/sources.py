@@ -1,100 +1,123 @@
-"""From what a user names, a path, `scene.mat:t1`, a list of band files or an array, to a raster."""
+"""What a user names: a file, folder, pattern or address, perhaps with a part after a colon, or a list of these."""
 
 import glob
 import os
+import re
 from collections.abc import Sequence
-from dataclasses import replace
-from os.path import expanduser, isdir, isfile  # Unlike Path's, these never raise on an odd name.
+from os.path import exists, expanduser, isdir, isfile  # Unlike Path's, these never raise on an odd name.
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcdjax.data.formats import arrays, gdal
-from hcdjax.data.grids import stack
-from hcdjax.data.raster import Raster, from_array
-from hcdjax.errors import InputError
+from hcdjax.errors import InputError, printable
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | np.ndarray | Any
 
+_ADDRESS = re.compile(r"(?:/vsicurl/)?(https?)://?(.*)", re.I | re.S)  # A `Path` keeps one slash of the two.
 
-def open_raster(source: Source, role: str = "image", nodata: float | None = None, labels: bool = False) -> Raster:
-    """Opens a source without reading more of it than its format demands.
 
-    `role` names an array in messages. `nodata` replaces a file's tag; NaN turns it off.
-    With `labels`, a colour palette's indices are read, not its colours.
-    """
-    if isinstance(source, str | os.PathLike):
-        source = _split(os.fspath(source))
-    if isinstance(source, list | tuple) and source and all(isinstance(x, str | os.PathLike) for x in source):
-        return stack([_open_file(os.fspath(part), nodata, labels) for part in source])
-    return from_array(np.asanyarray(source), f"The {role} array", nodata=nodata)
+class Place(NamedTuple):
+    """A file, folder, pattern or address, and the variable, layer or band after its colon."""
+
+    text: str
+    part: str | None = None
+
+    @classmethod
+    def of(cls, text: str) -> "Place":
+        if exists(text):
+            return cls(text)
+        if address := _ADDRESS.fullmatch(text.strip()):
+            return cls(f"{address[1].lower()}://{address[2]}")
+        text = expanduser(text.strip())
+        file, _, part = text.rpartition(":")
+        named = not exists(text) and (exists(file) or file.lower().endswith((".mat", ".nc")))
+        return cls(file, part.strip()) if named else cls(text)
+
+    @property
+    def path(self) -> Path:
+        return Path(self.text)
+
+    @property
+    def is_address(self) -> bool:
+        return bool(_ADDRESS.fullmatch(self.text)) and not exists(self.text)
+
+    @property
+    def is_pattern(self) -> bool:
+        return not self.is_address and not exists(self.text) and glob.has_magic(self.text)
+
+    @property
+    def written(self) -> str:
+        return self.text if self.part is None else f"{self.text}:{self.part}"
+
+    @property
+    def absolute(self) -> "Place":
+        return self if self.is_address else Place(str(self.path.absolute()), self.part)
+
+    @property
+    def name(self) -> str:
+        """For messages. An address loses its password and its query, which may be a secret."""
+        return printable(re.sub(r"(?<=//)[^/]*@|\?.*", "", self.text) if self.is_address else self.written)
+
+    def matches(self) -> list[Path]:
+        """A pattern's files in any letter case. The folders in it that exist are taken as written."""
+        folder = next((parent for parent in self.path.parents if isdir(parent)), Path())
+        pattern = str(self.path.relative_to(folder))
+        any_case = re.sub(r"\[[^]]*\]|[a-zA-Z]", lambda x: x[0] if x[0][1:] else f"[{x[0]}{x[0].swapcase()}]", pattern)
+        found = glob.glob(pattern, root_dir=folder, recursive=True) or glob.glob(
+            any_case, root_dir=folder, recursive=True
+        )
+        if not found:
+            raise InputError(f"There is no file that matches {self.name}. Check the path.")
+        return [folder / name for name in sorted(found)]
+
+    def checked(self) -> Path:
+        if not exists(self.text):
+            remedy = "Give its https address" if "://" in self.text else "Check the path"
+            raise InputError(f"There is no file {self.text!r}. {remedy}; band files are separated by commas.")
+        if isfile(self.text) and not self.path.stat().st_size:
+            raise InputError(f"{self.name} is empty. Fetch it again.")
+        return self.path
+
+
+def places(source: Source) -> list[Place] | None:
+    """None for a source that is in memory."""
+    parts = _split(os.fspath(source)) if isinstance(source, str | os.PathLike) else source
+    if isinstance(parts, list | tuple) and parts and all(isinstance(part, str | os.PathLike) for part in parts):
+        return [Place.of(os.fspath(part)) for part in parts]
+    return None
 
 
 def written(source: Source) -> list[str] | None:
     """The source as text that names it from any folder, if it has such a form."""
-    parts = _split(os.fspath(source)) if isinstance(source, str | os.PathLike) else source
-    if not isinstance(parts, list | tuple) or not all(isinstance(x, str | os.PathLike) for x in parts):
-        return None
-    located = (_locate(os.fspath(part)) for part in parts)
-    return [f"{path.absolute()}{'' if variable is None else ':' + variable}" for path, variable in located]
+    found = places(source)
+    return [place.absolute.written for place in found] if found else None
 
 
 def _split(text: str) -> list[str]:
-    """Splits at the commas that are not part of an existing file's name."""
+    """Splits at the commas that are not part of an existing file's name, or of an address."""
     pieces = text.split(",")
     parts: list[str] = []
     while pieces:
-        ends = (end for end in range(len(pieces), 0, -1) if isfile(_locate(",".join(pieces[:end]))[0]))
-        end = next(ends, 1 if parts else len(pieces))
-        parts.append(",".join(pieces[:end]))
-        pieces = pieces[end:]
+        ends = (end for end in range(len(pieces), 0, -1) if _is_whole(",".join(pieces[:end])))
+        end = next(ends, 0)
+        piece, pieces = ",".join(pieces[: end or 1]), pieces[end or 1 :]
+        last = Place.of(parts[-1]) if parts and not end and piece.strip() and not Place.of(piece).is_address else None
+        if last and last.is_address:
+            parts[-1] += f",{piece}"
+        elif last and last.part is not None and re.fullmatch(r"\s*\w+\s*", piece):
+            parts.append(f"{last.text}:{piece}")  # As in scene.nc:B04,B03.
+        elif not (parts or end or Place.of(piece).is_address or Place.of(piece).is_pattern):
+            return [text]
+        else:
+            parts.append(piece)
     return [part for part in parts if part.strip()] or [text]
 
 
-def _locate(text: str) -> tuple[Path, str | None]:
-    """The file, and the variable after its colon."""
-    if isfile(text):
-        return Path(text), None
-    file, _, variable = text.strip().rpartition(":")
-    if file.lower().endswith(".mat"):
-        return Path(expanduser(file)), variable.strip()
-    return Path(expanduser(text.strip())), None
-
-
-def _open_file(text: str, nodata: float | None, labels: bool) -> Raster:
-    path, variable = _locate(text)
-    if isdir(path):
-        raise InputError(f"{text!r} is a folder. Name an image file, or band files separated by commas.")
-    if not isfile(path):
-        raise InputError(f"There is no file {text!r}. Check the path; band files are separated by commas.")
-    if not path.stat().st_size:
-        raise InputError(f"{text} is empty. Fetch it again.")
-    try:
-        match path.suffix.lower():
-            case ".mat":
-                return from_array(arrays.read_mat(path, variable), text, (path,), nodata)
-            case ".npy":
-                return from_array(arrays.read_npy(path), text, (path,), nodata)
-            case ".hdr":
-                path = _envi_data_file(path)
-        dataset = gdal.open_dataset(path)
-        if dataset.driver == "GTiff" and (
-            dataset.subdatasets or "ImageJ=" in dataset.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")
-        ):
-            values, bands_first = arrays.read_tiff_stack(path)
-            raster = from_array(values, text, (path,), dataset.nodata if nodata is None else nodata, bands_first)
-            return replace(raster, grid=gdal.grid_of(dataset)) if raster.shape[:2] == dataset.shape else raster
-        return gdal.read_gdal(dataset, text, nodata, labels)
-    except InputError:
-        raise
-    except Exception as error:  # Each decoder fails on a bad file in ways of its own.
-        raise gdal.damaged(text, error) from error
-
-
-def _envi_data_file(header: Path) -> Path:
-    for suffix in ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi"):
-        for path in sorted(header.parent.glob(glob.escape(header.stem) + "*")):
-            if path.is_file() and path.name.lower() == header.stem.lower() + suffix:
-                return path
-    raise InputError(f"{header} is an ENVI header, but its data file is not beside it. Name the data file.")
+def _is_whole(text: str) -> bool:
+    place = Place.of(text)
+    if place.is_pattern:  # Its commas are those of a folder that exists.
+        return "," in text and any(
+            isdir(parent) and str(parent).count(",") == text.count(",") for parent in place.path.parents
+        )
+    return exists(place.text) and "," not in (place.part or "")

@@ -19,7 +19,10 @@ COLOURS = {0: (235, 235, 235, 255), 1: (228, 26, 28, 255), NO_DATA: (0, 0, 0, 0)
 
 
 def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) -> None:
-    """A uint8 map gets a colour table and 255 for no data; a float32 one gets NaN."""
+    """A uint8 map gets a colour table and 255 for no data; a float32 one gets NaN.
+
+    A CRS that GeoTIFF's keys cannot hold goes in a `.aux.xml` beside it, where GDAL and QGIS look for it.
+    """
     classes = read(Window(0, 0, 1, 1)).dtype == np.uint8
     profile = {"dtype": "uint8", "nodata": NO_DATA} if classes else {"dtype": "float32", "nodata": np.nan}
     profile |= {"height": grid.height, "width": grid.width, "crs": grid.crs, "transform": grid.transform}
@@ -34,7 +37,15 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
                     file.write(read(strip), 1, window=rasterio.windows.Window.from_slices(*strip.slices))
             options = {"resampling": "nearest"} if classes else {"resampling": "average", "predictor": "yes"}
             rasterio.shutil.copy(plain, draft, "COG", compress="deflate", level=1, bigtiff="if_safer", **options)
+            sidecar(path).unlink(missing_ok=True)
+            if sidecar(draft).exists():
+                sidecar(draft).replace(sidecar(path))
         except Exception as error:  # GDAL's errors have no public class.
             raise OSError(f"{path} could not be written: {error.__cause__ or error}") from error
         finally:
-            plain.unlink(missing_ok=True)
+            for scrap in (plain, sidecar(plain), sidecar(draft)):
+                scrap.unlink(missing_ok=True)
+
+
+def sidecar(path: Path) -> Path:
+    return path.with_name(f"{path.name}.aux.xml")

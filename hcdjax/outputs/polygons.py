@@ -1,15 +1,17 @@
 """The changed regions as GeoJSON, by RFC 7946."""
 
 import heapq
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
+import shapely
 from affine import Affine
 from rasterio import features
-from rasterio.warp import transform, transform_geom
+from rasterio.warp import transform
 
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.raster import Grid
@@ -36,11 +38,11 @@ def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:
     polygons = heapq.nlargest(MOST_POLYGONS, ([np.array(ring) for ring in rings] for rings in found), key=_area)
     geometries = [{"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]} for rings in polygons]
     pixels, totals = _count_and_sum(geometries, grid, maps)
-    in_degrees = transform_geom(grid.crs, "OGC:CRS84", geometries, precision=9) if geometries else []
+    in_degrees = _in_degrees(polygons, grid)
     collection = [
         {
             "type": "Feature",
-            "geometry": _wound(geometry),
+            "geometry": _wound(_cut_at_antimeridian(geometry)),
             "properties": {"area_m2": round(area, 2), "pixels": count, "mean_score": round(total / max(count, 1), 4)},
         }
         for geometry, area, count, total in zip(in_degrees, _ground_areas(polygons, grid), pixels, totals, strict=True)
@@ -88,6 +90,42 @@ def _count_and_sum(geometries: list[dict[str, Any]], grid: Grid, maps: Maps) -> 
             counts += np.bincount(ids.ravel(), minlength=len(counts))
             totals += np.bincount(ids.ravel(), np.nan_to_num(maps.score(strip)).ravel(), len(counts))
     return counts[1:].tolist(), totals[1:].tolist()
+
+
+def _in_degrees(polygons: list[Polygon], grid: Grid) -> Iterator[Polygon]:
+    """The longitudes of each run on without a jump, so they may lie beyond ±180."""
+    rings = [ring for polygon in polygons for ring in polygon]
+    if not rings:
+        return
+    points = np.transpose(transform(grid.crs, "OGC:CRS84", *np.concatenate(rings).T))
+    if not grid.crs.is_geographic:  # type: ignore[union-attr]
+        points[:, 0] = np.unwrap(points[:, 0], period=360)
+    moved = iter(np.split(points.round(9), np.cumsum([len(ring) for ring in rings])))
+    yield from ([_closed_at_pole(next(moved)) for _ in polygon] for polygon in polygons)
+
+
+def _closed_at_pole(ring: np.ndarray) -> np.ndarray:
+    """A ring around a pole ends a turn away from its start."""
+    if abs(ring[-1, 0] - ring[0, 0]) < 180:
+        return np.concatenate([ring[:-1], ring[:1]])
+    pole = math.copysign(90, ring[0, 1])
+    return np.concatenate([ring, [(ring[-1, 0], pole), (ring[0, 0], pole)], ring[:1]])
+
+
+def _cut_at_antimeridian(polygon: Polygon) -> dict[str, Any]:
+    """A geometry whose longitudes are within ±180."""
+    west, east = polygon[0][:, 0].min(), polygon[0][:, 0].max()
+    turns = range(360 * math.floor((west + 180) / 360), 360 * math.ceil((east + 180) / 360), 360)
+    if len(turns) == 1:
+        return {"type": "Polygon", "coordinates": [(ring - (turns[0], 0)).round(9).tolist() for ring in polygon]}
+    whole = shapely.make_valid(shapely.Polygon(polygon[0], polygon[1:]))
+    parts = [
+        [(np.array(ring.coords) - (turn, 0)).round(9).tolist() for ring in (part.exterior, *part.interiors)]
+        for turn in turns
+        for part in shapely.get_parts(whole & shapely.box(turn - 180, -90, turn + 180, 90))
+        if part.area
+    ]
+    return {"type": "MultiPolygon", "coordinates": parts}
 
 
 def _wound(geometry: dict[str, Any]) -> dict[str, Any]:

@@ -95,7 +95,7 @@ def _take(folder: Path, lock: filelock.BaseFileLock, record: Record, overwrite: 
         raise InputError(f"The results cannot go in {folder}: {error.strerror}. Choose another --workdir.") from None
     if not overwrite and (conflict := _conflict(folder, record)):
         raise InputError(f"{folder} {conflict}\nChoose another --workdir, or pass --overwrite to replace it.")
-    stale = [folder / name for name in RESULTS] if overwrite else []
+    stale = [folder / (name + end) for name in RESULTS for end in ("", ".aux.xml")] if overwrite else []
     for path in (*stale, *folder.glob(f"{DRAFT_PREFIX}*")):
         shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
     write_json(folder / "run.json", record)

@@ -1,8 +1,10 @@
 """Orbax checkpoints that carry a format version and a checksum, and appear whole or not at all."""
 
 import hashlib
+import json
 import logging
 import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,11 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hcdjax.errors import InputError, TrainingError
+from hcdjax.runtime.files import sha256, write_json
 from hcdjax.training.model import Tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Since 2, a model knows the units of its images.
+DIGESTS = "digests.json"
 KEPT = 2  # The one before the last stands in if the last is damaged.
 logger = logging.getLogger(__name__)
 
@@ -36,6 +40,8 @@ def save_tree(path: Path, tree: Tree) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _checkpointer().save(path.resolve(), stored, force=True)
+        files = sorted(file for file in path.rglob("*") if file.is_file())
+        write_json(path / DIGESTS, {file.relative_to(path).as_posix(): sha256(file) for file in files})
     except Exception as error:  # TensorStore reports a full disk as a ValueError.
         cause = "the disk is full" if "No space left" in str(error) else str(error).splitlines()[0][:200]
         raise OSError(f"The checkpoint {path} could not be saved: {cause}") from error
@@ -43,7 +49,7 @@ def save_tree(path: Path, tree: Tree) -> None:
 
 def load_tree(path: Path) -> Tree:
     try:
-        tree = _checkpointer().restore(path.resolve())
+        tree = _restore(path.resolve())
         version, expected = int(tree.pop("format_version")), tree.pop("checksum")
     except Exception as error:  # Orbax, TensorStore and JSON each have their own.
         raise DamagedCheckpointError(f"The checkpoint {path} cannot be read.") from error
@@ -91,12 +97,24 @@ class Checkpoints:
             shutil.rmtree(path, ignore_errors=True)
 
 
+def _restore(path: Path) -> Tree:
+    # When one array fails, Orbax closes its event loop under the reads of the others. So it gets sound files only.
+    digests = json.loads((path / DIGESTS).read_bytes()) if (path / DIGESTS).exists() else {}
+    if any(sha256(path / name) != digest for name, digest in digests.items()):
+        raise ValueError("A file has changed.")
+    if not (path / "manifest.ocdbt").exists():
+        return _checkpointer().restore(path)
+    with tempfile.TemporaryDirectory() as plain:  # Format 1 used OCDBT, which misreads a path with `[` in it.
+        return _checkpointer().restore(shutil.copytree(path, Path(plain, "checkpoint"), copy_function=shutil.copyfile))
+
+
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp  # Slow to import, and `detect` without a folder never needs it.
 
     me = jax.process_index()  # Every process holds the whole state, so none waits for another.
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
+    handler = ocp.PyTreeCheckpointHandler(use_ocdbt=False, multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def checksum(tree: Tree) -> np.ndarray:

@@ -15,8 +15,8 @@ from PIL import Image
 from scipy import ndimage
 
 import hcdjax
+from hcdjax.data.opening import open_raster
 from hcdjax.data.scaling import fit_scaling
-from hcdjax.data.sources import open_raster
 from tests.helpers import UTM, write_raster
 
 NOISE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(40, 50, 5)), (3, 3, 0))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -29,14 +30,19 @@ def read_npy(path: Path) -> np.ndarray:
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def read_tiff_stack(path: Path) -> tuple[np.ndarray, bool | None]:
-    """The pages of a TIFF as one array, and whether its bands come first; None where the file does not say."""
+def read_tiff_stack(stream: IO[bytes], name: str, first_page: int) -> tuple[np.ndarray, bool | None] | None:
+    """The pages of a TIFF as one array, and whether its bands come first; None where the file does not say.
+
+    There is no stack if the `first_page`'s values are all there is, beside thumbnails and masks.
+    """
     import tifffile
 
-    with tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(stream, name="stack.tif") as file:
         first = file.series[0]
-        alike = [series for series in file.series if series.shape == first.shape]
-        _check_loadable(path, (len(alike), *first.shape))
+        alike = [series for series in file.series if series.shape == first.shape and not series.keyframe.is_mask]
+        if len(alike) * first.size == first_page:
+            return None
+        _check_loadable(name, (len(alike), *first.shape))
         if len(alike) == 1 and len(first.shape) <= 3:
             return first.asarray(), None if "Q" in first.axes else first.axes.endswith("YX")
         rows_and_columns = (first.axes.index("Y") + 1, first.axes.index("X") + 1)
@@ -57,7 +63,7 @@ def _choose(path: Path, shapes: Mapping[str, tuple[int, ...]], variable: str | N
     return variable
 
 
-def _check_loadable(path: Path, shape: tuple[int, ...]) -> None:
+def _check_loadable(path: Path | str, shape: tuple[int, ...]) -> None:
     if 4 * math.prod(shape) > MAX_LOADED_BYTES:
         raise InputError(
             f"{path} claims an array of shape {shape}. This format is read whole, and its limit is "

@@ -1,6 +1,7 @@
 """Reads what GDAL knows: GeoTIFF, JPEG 2000, VRT, ENVI, PNG, BMP, JPEG and more."""
 
 import logging
+import os
 import warnings
 from pathlib import Path
 
@@ -10,68 +11,89 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
+from hcdjax.data.bands import is_ancillary, unit_named
+from hcdjax.data.formats import network
+from hcdjax.data.formats.blocks import decoded_once
 from hcdjax.data.raster import Grid, Raster, as_float, check_size
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window
 
+COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 logger = logging.getLogger(__name__)
 
 
-def gdal_settings() -> rasterio.Env:
-    """A bounded block cache, and errors instead of made-up pixels for a truncated JPEG or PNG."""
-    return rasterio.Env(GDAL_CACHEMAX=256 * 2**20, GDAL_ERROR_ON_LIBJPEG_WARNING=True, GDAL_PNG_WHOLE_IMAGE_OPTIM=False)
+def gdal_settings(online: bool = False) -> rasterio.Env:
+    """A bounded block cache, errors instead of made-up pixels for a truncated picture, and no notes beside archives."""
+    return rasterio.Env(
+        GDAL_CACHEMAX=256 * 2**20,
+        GDAL_ERROR_ON_LIBJPEG_WARNING=True,
+        GDAL_PNG_WHOLE_IMAGE_OPTIM=False,
+        CPL_VSIL_GZIP_WRITE_PROPERTIES=False,
+        **(network.ONLINE if online else network.OFFLINE),
+    )
 
 
-def open_dataset(path: Path) -> DatasetReader:
-    with warnings.catch_warnings(), gdal_settings():
+def open_dataset(address: str, online: bool) -> DatasetReader:
+    """`address` is an absolute path, or any name that GDAL takes."""
+    with warnings.catch_warnings(), gdal_settings(online) as settings:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path.absolute())
+        if network.is_remote(address):
+            with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+                return rasterio.open(address)
+        if online:
+            return rasterio.open(address)
+        network.refuse_remote_sources(address)
+        # The sources of a VRT in an archive cannot be checked first.
+        barred = network.DRIVERS | (set() if os.path.isfile(address) else {"VRT"})
+        return DatasetReader(address, driver=sorted(settings.drivers().keys() - barred))
 
 
-def read_gdal(dataset: DatasetReader, name: str, nodata: float | None, labels: bool) -> Raster:
-    """`nodata` replaces the file's tag. With `labels`, a colour palette's indices are read, not its colours."""
-    if not dataset.count:
-        raise InputError(f"{name} is a container of several datasets. Extract one with gdal_translate.")
+def read_gdal(dataset: DatasetReader, name: str, nodata: float | None, labels: bool, online: bool) -> Raster:
+    """`nodata` replaces the bands' tags. With `labels`, a colour palette's indices are read, not its colours."""
     check_size(name, dataset.height, dataset.width, dataset.count)
-    files = tuple(Path(file) for file in dataset.files if Path(file).is_file())
     _check_raw_length(dataset, name)
-    nodata = dataset.nodata if nodata is None else nodata
-    try:
-        with gdal_settings():
-            alpha, palette = _alpha_band(dataset, name), _palette(dataset, labels)
-    except RasterioError as error:
-        raise damaged(name, error) from error
+    with gdal_settings(online):
+        files = tuple(Path(file) for file in dataset.files if os.path.isfile(file))
+        alpha, palette = _alpha_band(dataset, name), _palette(dataset, labels)
+        masked = _masked_bands(dataset)
     bands = [band for band in dataset.indexes if band != alpha]
-    flags = dataset.mask_flag_enums[0]
-    has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+    tags = [dataset.nodatavals[band - 1] for band in bands] if nodata is None else nodata
+
+    def decode(window: Window) -> np.ndarray:
+        at = rasterio.windows.Window.from_slices(*window.slices)
+        if len(set(dataset.dtypes)) == 1:
+            return np.moveaxis(dataset.read(bands, window=at), 0, -1)
+        return np.dstack([dataset.read(band, window=at) for band in bands])  # A VRT may mix types.
+
+    slow = dataset.driver.startswith("JP2") or dataset.name.startswith("/vsi")
+    read = decoded_once(decode, dataset.shape, dataset.block_shapes[0]) if slow else decode
 
     def fetch(window: Window) -> np.ndarray:
         at = rasterio.windows.Window.from_slices(*window.slices)
         try:
-            with gdal_settings():
-                # A VRT may mix types, which one call cannot read.
-                stored = (
-                    dataset.read(bands, window=at)
-                    if len(set(dataset.dtypes)) == 1
-                    else [dataset.read(band, window=at) for band in bands]
-                )
-                values = as_float(np.moveaxis(np.asarray(stored), 0, -1), nodata)
+            with gdal_settings(online):
+                stored = read(window)
+                values = as_float(stored, tags)
                 if palette is not None:
-                    values = np.where(np.isnan(values), np.nan, palette.take(stored[0], axis=0, mode="clip"))
+                    values = np.where(np.isnan(values), np.nan, palette.take(stored[..., 0], axis=0, mode="clip"))
                 if alpha:
                     values[dataset.read(alpha, window=at) == 0] = np.nan
-                if has_mask:
-                    values[dataset.read_masks(1, window=at) == 0] = np.nan
+                for band in masked:
+                    values[dataset.read_masks(band, window=at) == 0] = np.nan
         except RasterioError as error:
             raise damaged(name, error) from error
         return values
 
-    return Raster(name, grid_of(dataset), len(bands) if palette is None else palette.shape[1], fetch, files)
+    if palette is not None:
+        return Raster(name, grid_of(dataset), palette.shape[1], fetch, files)
+    names = tuple(_band_name(dataset, band) for band in bands)
+    return Raster(name, grid_of(dataset), len(bands), fetch, files, names=names, unit=_unit(dataset))
 
 
 def grid_of(dataset: DatasetReader) -> Grid:
     if dataset.transform.is_identity or dataset.transform.is_degenerate:
-        return Grid(dataset.height, dataset.width, control_points=len(dataset.gcps[0]))
+        points, rpcs = len(dataset.gcps[0]), bool(dataset.tags(ns="RPC"))
+        return Grid(dataset.height, dataset.width, control_points=points, rpcs=rpcs)
     return Grid(dataset.height, dataset.width, dataset.crs or None, dataset.transform)
 
 
@@ -83,11 +105,32 @@ def damaged(name: str, error: Exception) -> InputError:
     )
 
 
+def _band_name(dataset: DatasetReader, band: int) -> str:
+    colour = dataset.colorinterp[band - 1]
+    return dataset.descriptions[band - 1] or (colour.name if colour in COLOURS else "")
+
+
+def _unit(dataset: DatasetReader) -> str:
+    tags = {key.lower(): value for key, value in (dataset.tags() | dataset.tags(1)).items()}
+    declared = dataset.units[0] or tags.get("units") or tags.get("unit") or ""
+    return "amplitude" if "complex" in dataset.dtypes[0] else unit_named(declared)
+
+
+def _masked_bands(dataset: DatasetReader) -> list[int]:
+    """Those with a mask of their own, or the first if all share one."""
+    flags = dataset.mask_flag_enums
+    if MaskFlags.per_dataset in flags[0]:
+        return [] if MaskFlags.alpha in flags[0] else [1]
+    return [band for band, own in enumerate(flags, 1) if not own]
+
+
 def _alpha_band(dataset: DatasetReader, name: str) -> int | None:
     """Writers tag the fourth band of any 8-bit image as alpha, so the values have to bear the tag out."""
     if ColorInterp.alpha not in dataset.colorinterp[1:]:
         return None
     band = dataset.colorinterp.index(ColorInterp.alpha, 1) + 1
+    if is_ancillary(dataset.descriptions[band - 1] or ""):
+        return None
     values = dataset.read(band, out_shape=(min(dataset.height, 512), min(dataset.width, 512)))
     visible = values[values != 0]
     if not visible.size or np.mean(visible == visible.max()) > 0.8:
@@ -109,7 +152,8 @@ def _palette(dataset: DatasetReader, labels: bool) -> np.ndarray | None:
 
 def _check_raw_length(dataset: DatasetReader, name: str) -> None:
     """GDAL pads a short ENVI file with zeros."""
-    if dataset.driver == "ENVI" and dataset.tags(ns="ENVI").get("file_compression", "0") == "0":
+    raw = dataset.driver == "ENVI" and dataset.tags(ns="ENVI").get("file_compression", "0") == "0"
+    if raw and os.path.isfile(dataset.name):
         needed = dataset.height * dataset.width * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
         needed += int(dataset.tags(ns="ENVI").get("header_offset", 0))
         if (size := Path(dataset.name).stat().st_size) < needed:

@@ -42,11 +42,14 @@ def _locate(source: str, download: bool) -> str:
     cause = "there is no such file"
     if re.fullmatch(r"[\w-]+/[\w.-]+", source) and not source.endswith(".safetensors"):
         from huggingface_hub import hf_hub_download
+        from huggingface_hub.errors import HFValidationError
 
-        with suppress(OSError):
+        with suppress(OSError, ValueError):
             return hf_hub_download(source, HUB_FILE, local_files_only=True)
         try:
-            return hf_hub_download(source, HUB_FILE, local_files_only=not download, etag_timeout=5)
+            return hf_hub_download(source, HUB_FILE, local_files_only=not download, etag_timeout=30)
+        except HFValidationError:
+            cause = "that is neither a file nor a valid Hugging Face name"
         except Exception as error:  # The hub and its HTTP client have many.
             cause = f"the download failed with {type(error).__name__}" if download else "--nodownload is set"
     raise InputError(

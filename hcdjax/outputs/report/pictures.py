@@ -4,10 +4,13 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image, ImageDraw
 
+from hcdjax.data.bands import true_colour
+from hcdjax.data.raster import Raster, is_picture
 from hcdjax.data.scene import Scene
 from hcdjax.outputs.findings import NO_DATA, VIEW_PIXELS, Maps
 from hcdjax.runtime.window import overview
 
+GAMMA = 0.7
 CHANGE = (255, 45, 85, 255)
 CONFUSION = {  # The colours of the papers, at index 2 · changed + truly changed.
     "rightly unchanged": (0, 0, 0, 255),
@@ -24,8 +27,8 @@ def draw(scene: Scene, maps: Maps) -> dict[str, Image.Image]:
     change = overview(maps.change_map, maps.scores.shape, VIEW_PIXELS)
     valid, changed = change != NO_DATA, change == 1
     pictures = {
-        "before": _stretched(scene.before.overview(VIEW_PIXELS), valid),
-        "after": _stretched(scene.after.overview(VIEW_PIXELS), valid),
+        "before": _image(scene.before, valid),
+        "after": _image(scene.after, valid),
         "change": np.where(changed[..., None], CHANGE, 0),
         "score": colormaps["magma"](score, bytes=True),
     }
@@ -50,6 +53,19 @@ def side_by_side(pictures: dict[str, Image.Image], side: int = 420) -> Image.Ima
         sheet.paste(picture, (left, top), picture)
         ImageDraw.Draw(sheet).text((left, 6), name, fill="black", font_size=16)
     return sheet
+
+
+def _image(raster: Raster, valid: np.ndarray) -> np.ndarray:
+    """In true colour where the bands are known, with one gain for all three so that hues stay."""
+    colours = true_colour(raster.names, raster.name)
+    if not colours or not valid.any():
+        return _stretched(raster.overview(VIEW_PIXELS), valid)
+    values = raster.select([band + 1 for band in colours]).overview(VIEW_PIXELS)
+    if is_picture(values):
+        return _stretched(values, valid)
+    values = values - np.percentile(values[valid], 0.5, axis=0)  # Haze is brightest in blue.
+    light = np.nan_to_num(values / (np.percentile(values[valid], 99) or 1)).clip(0, 1) ** GAMMA
+    return 255 * np.dstack([light, np.ones(valid.shape)]) * valid[..., None]
 
 
 def _stretched(values: np.ndarray, valid: np.ndarray) -> np.ndarray:

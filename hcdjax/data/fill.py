@@ -1,0 +1,96 @@
+"""Finds an untagged fill by how far it lies from the real values. `border.py` finds one by its shape."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from hcdjax.data.raster import Raster, is_picture
+
+RUN = 4  # Equal pixels in a row, which chance does not make of a value that lies apart.
+TYPE_LIMITS = (255, 32767, 32768, 65535, 2**31, 2**32)
+
+
+def without_value(raster: Raster, value: float, every_band: bool) -> Raster:
+    """No data where any band has the value, or only where `every_band` has."""
+
+    def blank(values: np.ndarray) -> np.ndarray:
+        hit = values == np.float32(value)
+        return np.where(hit.all(axis=-1, keepdims=True) if every_band else hit, np.nan, values)
+
+    return raster.mapped(blank)
+
+
+def without_outliers(raster: Raster, probe: np.ndarray) -> tuple[Raster, np.ndarray]:
+    """Masks patches of one value that lie beyond a band's range, such as −32768, in the raster and in its probe."""
+    for band in range(0 if is_picture(probe) else raster.bands):
+        while (value := _outlier(probe[..., band])) is not None:
+            raster, probe = _found(raster, value, every_band=False), np.where(probe == value, np.nan, probe)
+    return raster, probe
+
+
+def without_zeros(raster: Raster, probe: np.ndarray) -> Raster:
+    """Masks patches that are 0 in every band, unless the real values come down to 0 too, as clipped ones do.
+
+    An 8-bit picture may be stretched to anything, so there black or white must also fill the corners.
+    """
+    picture = is_picture(probe)
+    for value in (0, 255) if picture else (0,):
+        flat = (probe == value).all(axis=-1)
+        real = probe[~flat & np.isfinite(probe).all(axis=-1)]
+        if not _has_run(flat) or len(real) < 64:
+            continue
+        real = real[:: len(real) // 2**17 + 1]
+        if not picture:
+            signed = np.mean(real < 0) > 0.05 and np.mean(real == 0) < 0.01 * flat.mean()  # So 0 is no limit.
+            if raster.unit or signed or _lies_apart(real, value, steps=8):
+                return _found(raster, value, every_band=True)
+        elif flat[[0, 0, -1, -1], [0, -1, 0, -1]].sum() >= 3 and _lies_apart(real, value, steps=2):
+            return _found(raster, value, every_band=True)
+        elif value == 0 and flat.mean() > 0.01 and _lies_apart(real, value, steps=24):
+            hint = "is pure black, and is taken as data. If that is a fill, pass --nodata=0."
+            return raster.warned(f"{raster.name}: {flat.mean():.0%} of it {hint}")
+    return raster
+
+
+def _outlier(values: np.ndarray) -> float | None:
+    for end in (np.fmin, np.fmax):
+        value = float(end.reduce(values, axis=None, initial=np.nan))
+        if value == 0 or not _has_run(values == value):
+            continue
+        rest = values[np.isfinite(values) & (values != value)]
+        if len(np.unique(rest[:: len(rest) // 2**14 + 1])) < 16:
+            continue
+        # The limit is the next value, and the range is of all but a few, which may be another fill.
+        gap, spread = (
+            np.abs(rest - value).min(),
+            np.ptp(np.quantile(rest[rest != _far_end(rest, value)], (0.001, 0.999))),
+        )
+        usual = abs(value) in TYPE_LIMITS or re.fullmatch(r"-?9+(\.9+)?|-?9{3,}8|-[1-9]0*", f"{value:.7g}")
+        if gap > (0.25 if usual else 3) * spread > 0:
+            return value
+    return None
+
+
+def _far_end(values: np.ndarray, value: float) -> float:
+    return float(values[np.abs(values - value).argmax()])
+
+
+def _lies_apart(real: np.ndarray, value: float, steps: int) -> bool:
+    """Whether a gap parts `value` from the pixels [n, bands]: many of their steps wide, and wide beside their tail."""
+    distances = np.abs(real - value).max(axis=-1)
+    nearest, tail = np.quantile(distances, (0.001, 0.05))
+    levels = np.unique(distances)[:32]
+    return len(levels) > 8 and nearest > steps * np.median(np.diff(levels)) and nearest > 0.2 * tail
+
+
+def _has_run(flags: np.ndarray) -> bool:
+    width = flags.shape[1] - RUN + 1
+    return width > 0 and bool(np.logical_and.reduce([flags[:, i : i + width] for i in range(RUN)]).any())
+
+
+def _found(raster: Raster, value: float, every_band: bool) -> Raster:
+    warning = (
+        f"{raster.name}: {value:g} lies apart from its other values, and is taken as no data. --nodata=none keeps it."
+    )
+    return replace(without_value(raster, value, every_band).warned(warning), interpreted=True)

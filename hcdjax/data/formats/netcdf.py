@@ -1,0 +1,54 @@
+"""Reads the variables of netCDF, HDF5 and other files that hold several images."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rasterio.io import DatasetReader
+
+from hcdjax.data.raster import WGS84, Raster
+from hcdjax.errors import unknown
+
+COORDINATES = re.compile(r"(lat|lon)(itude|gitude)?|\w+_(bnds|bounds)", re.I)
+
+
+def variables(dataset: DatasetReader) -> dict[str, str]:
+    """Each image's name, and its address for GDAL."""
+    if dataset.count:
+        return {dataset.tags(1).get("NETCDF_VARNAME", ""): dataset.name}
+    addresses = [value for key, value in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+    return {address.rpartition(":")[2].lstrip("/"): address for address in addresses}
+
+
+def chosen(offered: Sequence[str], wanted: str | None, file: str) -> list[str]:
+    """The variable of that name, within any group; else all that are not coordinates."""
+    if wanted is None:
+        return [name for name in offered if not COORDINATES.fullmatch(name.rpartition("/")[2])]
+    wanted = wanted.lstrip("/")
+    near = [name for name in offered if wanted.lower() in (name.lower(), name.lower().rpartition("/")[2])]
+    if wanted not in offered and len(near) != 1:
+        raise unknown(f"variable of {file}", wanted, offered)
+    return [wanted] if wanted in offered else near
+
+
+def read_variable(dataset: DatasetReader, raster: Raster, variable: str, unpack: bool) -> Raster:
+    """The raster with what the CF conventions add: bare degrees are WGS 84, and packed values are scaled."""
+    tags = dataset.tags()
+    if raster.grid.transform and not raster.grid.crs and _has_degrees(tags):
+        raster = replace(raster, grid=replace(raster.grid, crs=WGS84))
+    scale, offset = dataset.scales[0], dataset.offsets[0]
+    if unpack and (scale, offset) != (1, 0):
+        raster = replace(raster.mapped(lambda values: values * scale + offset), interpreted=True)
+    return replace(raster, names=(variable,)) if raster.bands == 1 else raster
+
+
+def dates(dataset: DatasetReader) -> int:
+    """How many times the bands stand for."""
+    keys = [key for key in dataset.tags(1) if re.fullmatch(r"NETCDF_DIM_(t|\w*time|date)", key, re.I)]
+    return len({dataset.tags(band)[key] for band in dataset.indexes for key in keys})
+
+
+def _has_degrees(tags: dict[str, str]) -> bool:
+    return any(
+        re.match(r"degrees?_?e", value, re.I) or re.match(r"lon(gitude)?#", key, re.I) for key, value in tags.items()
+    )
