@@ -2,6 +2,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -34,6 +35,11 @@ def _shared(name):
     if not (SHARED / name).is_dir():
         pytest.skip(f"needs the public files in ../shared/{name}")
     return SHARED / name
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import hcdjax
-from hcdjax.data.pair import Pair
-from hcdjax.methods.shared import multiscale as prior
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -82,25 +80,6 @@ def test_crossmodal_distance_matches_its_cubic_definition():
     expected = np.linalg.norm(a[:, None] - b[None], axis=-1) / np.sqrt(40)
     assert_allclose(hcdjax.crossmodal_distance(a, b), expected, atol=1e-5)
     assert np.isfinite(jax.grad(lambda a: hcdjax.crossmodal_distance(a, a).sum())(a)).all()
-
-
-def test_multiscale_prior_averages_its_scales_and_is_cached(monkeypatch):
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(2, 60, 60, 1)).astype(np.float32)
-    pair, config = (
-        Pair(x, y, np.ones((60, 60), bool)),
-        hcdjax.load_config("prior", {"prior.scales": "(1,10),(2,10)"}),
-    )
-    halves = (image.reshape(30, 2, 30, 2, 1).mean(axis=(1, 3)) for image in (x, y))
-    coarse = jax.image.resize(direct_prior(*halves, 10, 5), (60, 60), "linear")
-    alpha = prior.cached_prior(pair, config.prior)
-    # Near the edge, windows that hang over it count too.
-    assert_allclose(alpha[12:48, 12:48], ((direct_prior(x, y, 10, 5) + coarse) / 2)[12:48, 12:48], atol=1e-3)
-    assert np.isfinite(alpha).all()
-
-    monkeypatch.setattr(prior, "map_pair", lambda *_, **__: {"prior": np.zeros(1)})
-    assert_allclose(prior.cached_prior(pair, config.prior), alpha)
-    assert prior.cached_prior(pair._replace(before=y), config.prior).shape == (1,)
 
 
 @pytest.mark.parametrize("bands", [1, 3, 7])

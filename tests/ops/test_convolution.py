@@ -1,0 +1,33 @@
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hcdjax.ops.convolution import convolve, plain_convolve
+
+
+@pytest.mark.parametrize(
+    ("height", "width", "size", "inputs", "outputs"),
+    [
+        (7, 10, 3, 2, 5),
+        (7, 10, 3, 5, 2),
+        (7, 10, 9, 3, 1),
+        (48, 52, 3, 16, 17),  # Large enough for Winograd's algorithm.
+        (49, 51, 3, 20, 16),
+        (50, 49, 3, 20, 3),
+        (50, 49, 3, 3, 20),
+    ],
+)
+def test_convolution_and_its_gradients_match_lax(rng, height, width, size, inputs, outputs):
+    shapes = (2, height, width, inputs), (size, size, inputs, outputs), (2, height, width, outputs)
+    images, kernel, cotangent = (rng.normal(size=shape).astype(np.float32) for shape in shapes)
+
+    @partial(jax.jit, static_argnums=0)
+    def results(function, images, kernel):
+        value, pullback = jax.vjp(function, images, kernel)
+        return value, *pullback(cotangent)
+
+    for ours, theirs in zip(results(convolve, images, kernel), results(plain_convolve, images, kernel), strict=True):
+        assert_allclose(ours, theirs, atol=3e-5 * np.abs(theirs).max())
