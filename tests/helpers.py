@@ -10,6 +10,8 @@ from affine import Affine
 
 import hcdjax
 from hcdjax.data.simulated import simulate
+from hcdjax.networks.dense import MLP
+from hcdjax.training.model import Model
 
 UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000)}
 _SMALL = {"train.steps": 4, "train.batch": 2, "train.patch": 8, "prior.scales": ((1, 10),), "smoothing": 1.0}
@@ -64,6 +66,19 @@ def small_pair(height=48, width=64):
     for array in arrays:
         array.flags.writeable = False
     return arrays
+
+
+def stretched(distances, valid, deviations=3):
+    """The difference image in NumPy: [H, W, K] → [H, W], NaN where not valid."""
+    known = distances[valid]
+    low, high = known.min(axis=0), np.minimum(known.max(axis=0), known.mean(axis=0) + deviations * known.std(axis=0))
+    return np.where(valid, ((distances - low) / (high - low)).clip(0, 1).mean(axis=-1), np.nan)
+
+
+def pixelwise(**functions):
+    """A model whose networks are these functions."""
+    modules = tuple((name, MLP((), output=function)) for name, function in functions.items())
+    return Model(modules, params={name: {} for name in functions})
 
 
 def write_raster(path, values, driver="GTiff", **profile):
