@@ -106,11 +106,12 @@ def test_every_shipped_config_builds(path):
         assert all(stage.steps for stage in hcdjax.methods.build(config, Sizes(2, 3, 10**5)).stages)
 
 
-@pytest.mark.parametrize("space", ["code", "projected"])
-def test_dccae_scores_in_other_spaces(space):
-    result = hcdjax.detect(*small_pair()[:2], tiny_config("dccae", {"space": space}))
-    assert result.model.limits.shape == (2, 1)
-    assert ("x_weights" in result.model.model.constants) == (space == "projected")
+def test_dccae_stores_its_projection(tmp_path):
+    scene = hcdjax.open_scene(*small_pair())
+    result = hcdjax.run(scene, tiny_config("dccae", {"space": "projected"}))
+    result.model.save(tmp_path)
+    assert result.model.model.constants["x_weights"].shape == (3, 3)
+    assert_allclose(hcdjax.run(scene, hcdjax.load_model(tmp_path)).score, result.score, atol=1e-5)
 
 
 def test_irmad_reaches_the_published_map(data_dir):

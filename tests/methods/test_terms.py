@@ -7,16 +7,15 @@ import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
 from scipy.special import expit, rel_entr
 
 import hcdjax
 from hcdjax import losses
-from hcdjax.methods.shared import translation
 from hcdjax.pipeline.prepare import set_up
+from hcdjax.training.method import Sizes
 from hcdjax.training.model import Networks
 from hcdjax.training.step import initial_model, initial_state, make_train_step
-from tests.helpers import small_pair, tiny_config
+from tests.helpers import TRAINED, small_pair, tiny_config
 from tests.ops.test_affinity import direct_affinity
 
 KEY = jax.random.key(0)
@@ -128,6 +127,14 @@ EXPECTED = {  # By method and stage: each term's value, and the networks that it
     | {"semantic": (lambda o: np.abs(o["mask"] - o["restored_mask"])[o["valid"]].mean(), {"segmenter"})},
     ("ccdf", "refine"): SEGMENTING | {"reconstruction": (lambda o: l1(o, "translated"), {"to_after"})},
 }
+FIELDS = {  # The terms whose weight goes by another name in the config.
+    "discriminator": "adversarial",
+    "confusion": "adversarial",
+    "output_discriminators": "output_adversarial",
+    "output_confusion": "output_adversarial",
+    "masked_reconstruction": "reconstruction",
+    "masked_content": "content",
+}
 
 
 @cache
@@ -149,19 +156,27 @@ def find(name, stage):
 
 
 @pytest.mark.parametrize(("name", "stage_name"), EXPECTED)
-def test_terms_match_numpy(name, stage_name):
+def test_terms_match_numpy(name, stage_name, rng):
+    """On random outputs: a fresh network says ½ to everything, which would hide a term that is the wrong way round."""
     stage, model, data = find(name, stage_name)
+    batch = jax.jit(stage.sample)(KEY, data)
+    shapes = jax.eval_shape(lambda: stage.forward(Networks(model, KEY), batch))
+    outputs = jax.tree.map(lambda like: rng.random(like.shape, np.float32) ** 3, shapes)
+    params = {network: model.params[network] for network in stage.trains}
+    params = jax.tree.map(lambda like: rng.normal(size=like.shape).astype(np.float32), params)  # No bias is zero.
+    out = jax.device_get({**batch, **outputs, "params": params})
 
-    @jax.jit
-    def evaluate():
-        batch = stage.sample(KEY, data)
-        params = {network: model.params[network] for network in stage.trains}
-        out = {**batch, **stage.forward(Networks(model, KEY), batch), "params": params}
-        return out, {key: term.loss(out) for key, term in stage.active_terms.items()}
-
-    out, values = jax.device_get(evaluate())
+    values = jax.jit(lambda out: {key: term.loss(out) for key, term in stage.active_terms.items()})(out)
     expected = {key: reference(out) for key, (reference, _) in EXPECTED[name, stage_name].items()}
-    assert values == pytest.approx(expected, rel=3e-3)
+    assert jax.device_get(values) == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_each_term_takes_its_weight_from_the_config(name):
+    weights = {field: 2.0 + number for number, field in enumerate(tiny_config(name).loss)}
+    config = tiny_config(name, {f"loss.{field}": weight for field, weight in weights.items()})
+    terms = [term for stage in hcdjax.methods.build(config, Sizes(2, 3, 100)).stages for term in stage.terms.items()]
+    assert {(FIELDS.get(key, key), term.weight) for key, term in terms} == set(weights.items())
 
 
 @pytest.mark.parametrize(("name", "stage_name"), EXPECTED)
@@ -182,32 +197,6 @@ def test_each_term_moves_what_its_paper_says(name, stage_name):
     for key, (_, networks) in EXPECTED[name, stage_name].items():
         distances = moved({other: np.float32(other == key) for other in stage.active_terms})
         assert {network for network, distance in distances.items() if distance > 0} == networks, key
-
-
-def test_autoencoders_are_wired_as_in_the_papers():
-    names = {"before_encoder": "Ex", "after_encoder": "Ey", "before_decoder": "Dx", "after_decoder": "Dy"}
-    networks = {key: f"{symbol}({{}})".format for key, symbol in names.items()}
-    out = translation.autoencode(networks, {"before": "x", "after": "y"})
-    assert [out[f"before_{kind}"] for kind in ("reconstructed", "translated", "cycled")] == [
-        "Dx(Ex(x))",
-        "Dx(Ey(y))",
-        "Dx(Ey(Dy(Ex(x))))",
-    ]
-    out = hcdjax.methods.xnet.forward(
-        {"to_after": "F({})".format, "to_before": "G({})".format}, {"before": "x", "after": "y"}
-    )
-    assert list(out.values()) == ["G(y)", "F(x)", "G(F(x))", "F(G(y))"]
-
-
-def test_ccdf_content_and_semantic_consistency():
-    rng, ccdf = np.random.default_rng(0), hcdjax.methods.ccdf
-    (a, b), keep = rng.normal(size=(2, 4, 5, 5, 4)), rng.random((4, 5, 5))
-    expected = (((a - b) * keep[..., None])[..., [0, 1, 2, 3, 0, 1]] ** 2).mean()
-    assert_allclose(ccdf.content_distance({"content": lambda x: x}, a, b, keep), expected, rtol=1e-5)
-
-    networks = {"to_after": lambda x: x, "segmenter": lambda x, y: x[..., 0] * y[..., 1]}
-    out = ccdf.segment(networks, {"before": a, "after": b, "valid": keep > 0, "augmentation": ccdf.AUGMENTATIONS}, True)
-    assert_allclose(out["restored_mask"], out["mask"], rtol=1e-5)  # A pixelwise segmenter is consistent.
 
 
 def test_losses_refuse_unequal_shapes():
