@@ -16,6 +16,7 @@ _ANCILLARY = re.compile(
     re.VERBOSE,
 )
 POLARISATIONS = ("vv", "hh", "vh", "hv")  # In the order that they are taken.
+_RADAR = {*POLARISATIONS, "sigma0", "gamma0", "beta0", "backscatter", "amplitude", "s1a", "s1b", "s1c", "grd", "rtc"}
 _ORDER = ("coastal", "blue", "green", "red", *POLARISATIONS)
 
 
@@ -43,7 +44,7 @@ def is_known(name: str) -> bool:
 
 def is_radar(names: Sequence[str]) -> bool:
     words = [set(plain(name).split("_")) for name in names]
-    return all(each & {*POLARISATIONS, "sigma0", "gamma0", "beta0", "backscatter"} for each in words)
+    return all(each & _RADAR for each in words)
 
 
 def unit_named(text: str) -> str:
@@ -81,7 +82,6 @@ def true_colour(names: Sequence[str], source: str = "") -> list[int] | None:
     index = {key: i for i, name in enumerate(names) for key in keys(name)}
     # Landsat 4 to 7 start at blue. Their sixth band is thermal, so a stack of reflectances skips it.
     mapper = re.search(r"L[TE]0[457]", source, re.I) or index.keys() == {"b1", "b2", "b3", "b4", "b5", "b7"}
-    for colours in (("red", "green", "blue"), ("b3", "b2", "b1") if mapper else ("b4", "b3", "b2")):
-        if index.keys() >= set(colours):
-            return [index[colour] for colour in colours]
-    return None
+    numbers = ("b3", "b2", "b1") if mapper else ("b4", "b3", "b2")
+    colours = ("red", "green", "blue") if index.keys() >= {"red", "green"} else numbers
+    return [index[colour] for colour in colours] if index.keys() >= set(colours) else None

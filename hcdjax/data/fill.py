@@ -40,7 +40,6 @@ def without_zeros(raster: Raster, probe: np.ndarray) -> Raster:
         real = probe[~flat & np.isfinite(probe).all(axis=-1)]
         if not _has_run(flat) or len(real) < 64:
             continue
-        real = real[:: len(real) // 2**17 + 1]
         if not picture:
             signed = np.mean(real < 0) > 0.05 and np.mean(real == 0) < 0.01 * flat.mean()  # So 0 is no limit.
             if raster.unit or signed or _lies_apart(real, value, steps=8):
@@ -61,24 +60,19 @@ def _outlier(values: np.ndarray) -> float | None:
         rest = values[np.isfinite(values) & (values != value)]
         if len(np.unique(rest[:: len(rest) // 2**14 + 1])) < 16:
             continue
-        # The limit is the next value, and the range is of all but a few, which may be another fill.
-        gap, spread = (
-            np.abs(rest - value).min(),
-            np.ptp(np.quantile(rest[rest != _far_end(rest, value)], (0.001, 0.999))),
-        )
+        # Another fill may wait at the other end.
+        gaps = np.abs(rest - value)
+        gap, spread = gaps.min(), np.ptp(np.quantile(gaps[gaps < gaps.max()], (0.001, 0.999)))
         usual = abs(value) in TYPE_LIMITS or re.fullmatch(r"-?9+(\.9+)?|-?9{3,}8|-[1-9]0*", f"{value:.7g}")
-        if gap > (0.25 if usual else 3) * spread > 0:
+        clear = gap > 0.05 * spread or value < 0 <= rest.min()
+        if gap > 3 * spread > 0 or (usual and clear and _lies_apart(rest[:, None], value, steps=8)):
             return value
     return None
 
 
-def _far_end(values: np.ndarray, value: float) -> float:
-    return float(values[np.abs(values - value).argmax()])
-
-
 def _lies_apart(real: np.ndarray, value: float, steps: int) -> bool:
     """Whether a gap parts `value` from the pixels [n, bands]: many of their steps wide, and wide beside their tail."""
-    distances = np.abs(real - value).max(axis=-1)
+    distances = np.abs(real[:: len(real) // 2**17 + 1] - value).max(axis=-1)
     nearest, tail = np.quantile(distances, (0.001, 0.05))
     levels = np.unique(distances)[:32]
     return len(levels) > 8 and nearest > steps * np.median(np.diff(levels)) and nearest > 0.2 * tail

@@ -36,6 +36,8 @@ def common_grid(before: Raster, after: Raster) -> tuple[Raster, Raster]:
     overlap = covered(lead.grid, other.grid)
     if not overlap.pixels:
         raise _apart(before, after)
+    if is_global(lead.grid) and not is_global(other.grid):
+        overlap = _across_seam(overlap, lead.grid, other.grid)
     grid = lead.grid.cropped(overlap)
     return onto(before, grid, beside=after), onto(after, grid, beside=before)
 
@@ -106,9 +108,20 @@ def covered(grid: Grid, by: Grid | None) -> Window:
     """The part of `grid` that the other touches; all of it where nothing tells."""
     if by is None or not _comparable(grid, by):
         return grid.window
-    if _is_global(by):  # Its outline means nothing in a local projection.
+    if is_global(by):  # Its outline means nothing in a local projection.
         return grid.window if footprint(grid, by).overlap(by.window).pixels else Window(0, 0, 0, 0)
     return footprint(by, grid).overlap(grid.window)
+
+
+def _across_seam(window: Window, world: Grid, local: Grid) -> Window:
+    """Where `local` lies at both ends of a grid around the globe, a window that runs on past its last column."""
+    cols = to_pixels(outline(local.window), local, world)[0]
+    turn = 360 * world.width / np.ptp(_longitudes(world))
+    if np.ptp(cols) < turn / 2:
+        return window
+    cols = np.where(cols < turn / 2, cols + turn, cols)
+    left = math.floor(cols.min() + TOLERANCE)
+    return window._replace(left=left, width=math.ceil(cols.max() - TOLERANCE) - left)
 
 
 def _placed(raster: Raster, grid: Grid, beside: Raster, quiet: bool = False) -> Raster:
@@ -125,10 +138,12 @@ def _placed(raster: Raster, grid: Grid, beside: Raster, quiet: bool = False) -> 
         raster = raster.warned(f"{fault}, and may not line up with the other image. {remedy}")
     if _comparable(own, grid):
         return raster
+    if own.crs and grid.transform and not _counts_pixels(grid) and covered(grid, bare := replace(own, crs=None)).pixels:
+        return replace(raster, grid=bare)
     if grid.crs and own.transform and not _counts_pixels(own):
-        for crs in (grid.crs, WGS84):
-            if covered(grid, assumed := replace(own, crs=crs)).pixels:
-                warning = f"{raster.name} has coordinates but no CRS. They are taken to be in {crs_name(crs)}."
+        for assumed in (replace(own, crs=grid.crs), replace(own, crs=WGS84)):
+            if not (_in_degrees(assumed) and abs(own.transform.f) > 90) and covered(grid, assumed).pixels:
+                warning = f"{raster.name} has coordinates but no CRS. They are taken to be in {crs_name(assumed.crs)}."
                 return replace(raster, grid=assumed).warned(warning)
         remedy = "Assign the missing CRS, as by gdal_edit -a_srs."
         raise _mismatch("cannot be aligned, as one has coordinates but no CRS", raster, beside, remedy)
@@ -229,7 +244,7 @@ def _in_degrees(grid: Grid) -> bool:
     return bool(grid.crs and grid.crs.is_geographic)
 
 
-def _is_global(grid: Grid) -> bool:
+def is_global(grid: Grid) -> bool:
     return _in_degrees(grid) and np.ptp(_longitudes(grid)) > 180
 
 
@@ -253,7 +268,7 @@ def to_pixels(points: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
         except Exception:  # PROJ's errors have no public class.
             return np.full(points.shape, np.nan)
     with np.errstate(invalid="ignore"):
-        if _in_degrees(target) and not _is_global(source):
+        if _in_degrees(target) and not is_global(source):
             xs = xs + 360 * np.round((np.mean(_longitudes(target)) - np.array(xs)) / 360)
         return np.array(~(target.transform or Affine.identity()) @ (np.array(xs), np.array(ys)))
 

@@ -49,7 +49,10 @@ def truth_on(target: Raster, originals: Sequence[Grid], source: Source, ignore: 
     shapes = [open_shapes(part, "truth") for part in _parts(source)]
     if not all(shapes):
         return _aligned(open_truth(source, ignore, download), target, originals)
-    truth = union([_burnt(each, target) for each in shapes if each])
+    for each in filter(None, shapes):
+        if len(each.polygons) and not any(each.located(grid).window(grid).pixels for grid in originals):
+            raise InputError(_astray(each))
+    truth = union([each.located(target.grid).burnt(target.grid) for each in shapes if each])
     logger.info("Truth: what lies inside the polygons is changed, the rest unchanged.")
     everywhere = f"The polygons of {truth.name} cover the whole scene, so all of it counts as changed."
     return truth.warned(everywhere) if truth.probe().mean() > 0.98 else truth
@@ -64,7 +67,7 @@ def mask_on(target: Raster, originals: Sequence[Grid], source: Source, download:
     layers: list[Raster] = []
     for part in _parts(source):
         if shapes := open_shapes(part, "mask"):
-            burnt = _burnt(shapes, target)
+            burnt = _burnt(shapes, target.grid)
             screens.append(burnt if marks else plain_screen(burnt, None, "Polygons mark what is left out; see --area."))
         else:
             for bundle in Opener("mask", labels=True, download=download).bundles(part):
@@ -154,12 +157,14 @@ def _marks(layer: Raster) -> Raster:
     return layer.mapped(lambda x: (np.nan_to_num(x) != 0).any(axis=-1, keepdims=True).astype(np.float32), bands=1)
 
 
-def _burnt(shapes: Shapes, target: Raster) -> Raster:
-    shapes = shapes.located(target.grid)
-    burnt = shapes.burnt(target.grid)
-    if len(shapes.polygons) and not shapes.window(target.grid).pixels:
-        return burnt.warned(f"No polygon of {shapes.name} ({shapes}) lies in the scene. Check its CRS and axis order.")
-    return burnt
+def _burnt(shapes: Shapes, grid: Grid) -> Raster:
+    shapes = shapes.located(grid)
+    burnt = shapes.burnt(grid)
+    return burnt.warned(_astray(shapes)) if len(shapes.polygons) and not shapes.window(grid).pixels else burnt
+
+
+def _astray(shapes: Shapes) -> str:
+    return f"The polygons of {shapes.name} ({shapes}) do not overlap the scene. Check their CRS and axis order."
 
 
 def union(parts: Sequence[Raster]) -> Raster:

@@ -27,13 +27,14 @@ def by_footprint(rasters: Sequence[Raster]) -> list[list[Raster]]:
         place = footprint(raster.grid, rasters[0].grid)
         near = (seen for seen in groups if seen.overlap(place).pixels >= SAME_PLACE * max(seen.pixels, place.pixels))
         groups.setdefault(next(near, place), []).append(raster)
-    # Bands that were cropped differently are still bands: no tile lies within all the others, or has its own names.
-    nested = reduce(Window.overlap, groups).pixels >= SAME_PLACE * min(place.pixels for place in groups)
+    # Bands that were cropped differently are still bands, if one lies within the others or their names differ.
+    shared = reduce(Window.overlap, groups).pixels / max(1, min(place.pixels for place in groups))
     keys = [tuple(_keys(raster)) for raster in rasters]
-    distinct = all(keys) and len(set(keys)) == len(keys)
-    repeated = all(keys) and len(set(keys)) < len(keys)
-    alike = len({raster.bands for raster in rasters}) == 1 and rasters[0].bands > 1
-    return [list(rasters)] if distinct or (nested and not repeated and not alike) else list(groups.values())
+    if all(keys):
+        are_bands = shared > 0.5 and len(set(keys)) == len(keys)
+    else:
+        are_bands = shared >= SAME_PLACE and any(raster.bands == 1 for raster in rasters)
+    return [list(rasters)] if are_bands else list(groups.values())
 
 
 def union(grids: Sequence[Grid]) -> Grid:

@@ -83,10 +83,10 @@ class Opener:
         path = place.checked()
         with _explained(place.name):
             if header := HEADERS.fullmatch(path.name):
-                members = [each for each in archives.members(path.parent) if (header["scene"] or "") in each.path]
-                return self._among(members, place.name, chosen=False)
-            if path.suffix.lower() == ".data" and path.with_suffix(".dim").is_file():
-                path = path.with_suffix(".dim")
+                beside = path.parent.glob(glob.escape(header["scene"]) + "*") if header["scene"] else [path.parent]
+                return self._among([x for each in beside for x in archives.members(each)], place.name, chosen=False)
+            if path.suffix.lower() == ".data":
+                path = _sibling(path, ".dim") or path
             if not archives.is_container(path) and not dimap.is_beam(Member.of(path)):
                 return self._file(Member.of(path), place.part)
             members = self._members(path)
@@ -97,8 +97,8 @@ class Opener:
             return self._among(members, place.name, chosen=bool(place.part))
 
     def _members(self, path: Path) -> list[Member]:
-        data = path.with_suffix(".data") if path.suffix.lower() == ".dim" else None
-        return archives.members(path) + (archives.members(data) if data and data.is_dir() else [])
+        data = _sibling(path, ".data") if path.suffix.lower() == ".dim" else None
+        return archives.members(path) + (archives.members(data) if data else [])
 
     def _fetch(self, place: Place) -> list[Raster]:
         if not self.download:
@@ -237,7 +237,8 @@ def _part(layer: Raster, part: str | None) -> Raster:
 def _are_bands(layers: Sequence[Raster]) -> bool:
     """Whether the names show them to be different bands of one image, beside any quality layers."""
     ground = [layer for layer in layers if not all(map(bands.is_ancillary, layer.band_names))]
-    keys = [tuple(bands.keys(name)) for layer in ground for name in layer.band_names]
+    names = [bands.plain(name) for layer in ground for name in layer.band_names]
+    keys = [tuple(bands.keys(name) or re.findall(r"band_?(\d+)$", name)) for name in names]
     return len(ground) <= 1 or (all(keys) and len(set(keys)) == len(keys))
 
 
@@ -245,9 +246,14 @@ def _stem(path: str) -> str:
     return EARTH_ENGINE_TILE.sub("", posixpath.splitext(posixpath.basename(path))[0])
 
 
+def _sibling(path: Path, suffix: str) -> Path | None:
+    """What has the same stem and that suffix, in any letter case."""
+    beside = sorted(path.parent.glob(glob.escape(path.stem) + "*"))
+    return next((each for each in beside if each.name.lower() == path.stem.lower() + suffix), None)
+
+
 def _envi_data_file(header: Path) -> Path:
     for suffix in ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi"):
-        for path in sorted(header.parent.glob(glob.escape(header.stem) + "*")):
-            if path.is_file() and path.name.lower() == header.stem.lower() + suffix:
-                return path
+        if (path := _sibling(header, suffix)) and path.is_file():
+            return path
     raise InputError(f"{header} is an ENVI header, but its data file is not beside it. Name the data file.")

@@ -7,10 +7,9 @@ import numpy as np
 
 from hcdjax.data.pair import Pair
 from hcdjax.data.scene import Scene
-from hcdjax.data.units import LINEAR, UNITS, skewness
+from hcdjax.data.units import LINEAR, LONG_TAIL, UNITS, skewness
 from hcdjax.errors import InputError
 
-LONG_TAIL = 2.0  # The skewness of single-look radar intensity.
 STATISTICS_PIXELS = 2**19
 logger = logging.getLogger(__name__)
 

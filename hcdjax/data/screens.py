@@ -8,7 +8,7 @@ from hcdjax.data.grids import covered
 from hcdjax.data.products.quality import NOT_ZERO, Coding, candidates
 from hcdjax.data.raster import Grid, Raster
 
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.8
 logger = logging.getLogger(__name__)
 
 

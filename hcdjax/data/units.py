@@ -11,13 +11,14 @@ from hcdjax.data.raster import Raster, is_picture
 
 UNITS = ("", "dB", "power", "amplitude", "linear")  # Stored models hold an index into these.
 LINEAR = UNITS[2:]
+LONG_TAIL = 2.0  # The skewness of single-look radar intensity.
 logger = logging.getLogger(__name__)
 
 
 def with_unit(raster: Raster, probe: np.ndarray) -> Raster:
     """The sign of the values overrules a name, which a conversion often leaves as it was."""
     stem = PurePath(raster.name).stem
-    named = bool(raster.unit) or bands.is_radar([f"{name} {stem}" for name in raster.band_names])
+    named = bool(raster.unit) or bands.is_radar([name or stem for name in raster.band_names])
     values = np.where(probe == 0, np.nan, probe)[..., 0]
     known = values[np.isfinite(values)]
     if len(known) < 64 or is_picture(probe) or (raster.bands > 2 and not named):
@@ -38,6 +39,15 @@ def with_unit(raster: Raster, probe: np.ndarray) -> Raster:
             "not in dB" if unit == "linear" else f"in {unit}",
         )
     return replace(raster, unit=unit)
+
+
+def is_short_tailed_radar(raster: Raster) -> bool:
+    """Whether only its unit calls for a logarithm."""
+    if raster.unit not in LINEAR:
+        return False
+    pixels = raster.probe().reshape(-1, raster.bands)
+    columns = pixels[np.isfinite(pixels).all(axis=1)].T.astype(float)
+    return bool(columns.size and np.median([skewness(column) for column in columns]) <= LONG_TAIL)
 
 
 def converted(raster: Raster, unit: str) -> Raster:

@@ -14,6 +14,7 @@ from rasterio import features
 from rasterio.warp import transform
 
 from hcdjax.data.formats.gdal import gdal_settings
+from hcdjax.data.grids import is_global
 from hcdjax.data.raster import Grid
 from hcdjax.outputs.findings import Maps
 
@@ -98,7 +99,7 @@ def _in_degrees(polygons: list[Polygon], grid: Grid) -> Iterator[Polygon]:
     if not rings:
         return
     points = np.transpose(transform(grid.crs, "OGC:CRS84", *np.concatenate(rings).T))
-    if not grid.crs.is_geographic:  # type: ignore[union-attr]
+    if not is_global(grid):
         points[:, 0] = np.unwrap(points[:, 0], period=360)
     moved = iter(np.split(points.round(9), np.cumsum([len(ring) for ring in rings])))
     yield from ([_closed_at_pole(next(moved)) for _ in polygon] for polygon in polygons)

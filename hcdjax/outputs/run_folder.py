@@ -17,6 +17,7 @@ from hcdjax import __version__
 from hcdjax.config import INCIDENTAL, fields
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
+from hcdjax.data.units import is_short_tailed_radar
 from hcdjax.errors import InputError
 from hcdjax.runtime import devices
 from hcdjax.runtime.files import DRAFT_PREFIX, sha256, write_json
@@ -125,6 +126,12 @@ def _identity(record: Record) -> dict[str, Any]:
     return {
         "config.method": record["config"]["method"],
         **{f"the pixels of {role}": each["pixels_sha256"][:12] for role, each in record["inputs"].items()},
+        # A run from before units were known took no logarithm of these, so its training does not carry over.
+        **{
+            f"the scaling of {role}": "radar"
+            for role, each in record["inputs"].items()
+            if each.get("short_tailed_radar")
+        },
         "the grid": record["scene"]["grid"],
         "the applied model": record["applied_model"],
         **{f"config.{name}": value for name, value in record["config"].items() if name not in INCIDENTAL},
@@ -134,4 +141,12 @@ def _identity(record: Record) -> dict[str, Any]:
 
 def _describe_input(raster: Raster) -> Record:
     files = {str(file): sha256(file) for file in raster.files}
-    return {"name": raster.name, "bands": raster.bands, "files": files, "pixels_sha256": raster.digest()}
+    return {
+        "name": raster.name,
+        "bands": raster.bands,
+        "band_names": raster.names,
+        "unit": raster.unit,
+        "short_tailed_radar": is_short_tailed_radar(raster),
+        "files": files,
+        "pixels_sha256": raster.digest(),
+    }

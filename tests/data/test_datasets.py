@@ -1,5 +1,6 @@
 import socket
 import threading
+from contextlib import nullcontext
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
@@ -10,6 +11,7 @@ import scipy.io
 import hcdjax
 from hcdjax.data import datasets
 from hcdjax.runtime.files import sha256
+from tests.data.ground import serving
 from tests.helpers import write_raster
 
 RNG = np.random.default_rng(0)
@@ -22,7 +24,7 @@ def offer(tmp_path, monkeypatch):
     scipy.io.savemat(tmp_path / "site/toy.mat", {"a": RNG.random((8, 9)), "b": RNG.random((8, 9, 3))})
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "site"))
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("hcdjax.data.download.PAUSES", (0, 0))
 
     def list_it(port=server.server_port, checksum=None):
         known = {
@@ -51,6 +53,24 @@ def test_a_wrong_download_is_not_kept(offer, tmp_path):
     with pytest.raises(hcdjax.InputError, match="does not match the checksum"):
         hcdjax.load_dataset("toy", tmp_path)
     assert not list((tmp_path / "toy").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("answers", "fault"),
+    [
+        ([(503, b""), (200, b"cut short"), (200, None)], None),
+        ([(200, b"\n<!DOCTYPE html><p>Blocked")], "a web page came in its place"),
+        ([(404, b"")], "HTTP 404"),
+        ([(502, b"")] * 3, "HTTP 502"),
+    ],
+)
+def test_a_download_is_tried_again_while_that_may_help(offer, tmp_path, answers, fault):
+    left = [(status, (tmp_path / "site/toy.mat").read_bytes() if text is None else text) for status, text in answers]
+    with serving(lambda _: left.pop(0)) as (site, _):
+        offer(port=site.rpartition(":")[2])
+        with pytest.raises(hcdjax.InputError, match=fault) if fault else nullcontext():
+            hcdjax.load_dataset("toy", tmp_path)
+    assert (left, (tmp_path / "toy/toy.mat").exists()) == ([], not fault)
 
 
 def test_without_a_network_the_error_says_what_to_do(offer, tmp_path):

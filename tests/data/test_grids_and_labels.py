@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pytest
 from affine import Affine
@@ -14,13 +12,6 @@ from tests.helpers import UTM, write_raster
 
 TRUTH = np.zeros((40, 48), np.uint8)
 TRUTH[8:24, 13:37] = 1
-
-
-@pytest.fixture(autouse=True)
-def log(caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("hcdjax"), "propagate", True)
-    caplog.set_level(logging.INFO, "hcdjax")
-    return caplog
 
 
 def terrain(path, crs, grid, shape):

@@ -78,7 +78,7 @@ def test_ccdf_trains_with_its_content_loss_and_leaves_that_network_alone(resnet_
     jax.tree.map(assert_allclose, result.model.model.params["content"], load_weights(ResNet18(), resnet_file))
 
 
-@pytest.mark.parametrize("source", ["missing.safetensors", "nobody/nothing", "wrong", "text"])
+@pytest.mark.parametrize("source", ["missing.safetensors", "nobody/nothing", "no--body/nothing.", "wrong", "text"])
 def test_weights_that_cannot_be_had_are_an_error(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_file({"conv1.weight": np.ones(3)}, "wrong")

@@ -5,7 +5,7 @@ import posixpath
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -96,12 +96,12 @@ def _unpacked(archive: Member) -> Iterator[Member]:
     """What is not to be read has no path and no address, but counts towards the limits."""
     try:
         with archive.open() as file:
-            system, entries = _entries(archive, file)
-            for stored, size, regular in entries:
-                name = stored.replace("\\", "/").removeprefix("./")
-                opener = partial(_opened, archive, stored, system.startswith("/vsizip"))
-                usable = regular and all(part and _is_visible(part) for part in name.split("/"))
-                path, address = (f"{archive.path}/{name}", f"{system}/{name}") if usable else ("", "")
+            zipped = file.read(2) == b"PK"
+            file.seek(0)
+            for stored, size, address in (_zip_entries if zipped else _tar_entries)(archive, file):
+                name, opener = _relative(stored), partial(_opened, archive, stored, zipped)
+                usable = address and all(part and _is_visible(part) for part in name.split("/"))
+                path, address = (f"{archive.path}/{name}", address) if usable else ("", "")
                 yield Member(path, address, archive.file, opener, size)
     except (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, NotImplementedError) as error:
         raise InputError(
@@ -110,23 +110,31 @@ def _unpacked(archive: Member) -> Iterator[Member]:
         ) from error
 
 
-def _entries(archive: Member, file: IO[bytes]) -> tuple[str, Iterable[tuple[str, int, bool]]]:
-    """GDAL's name for the archive, and each entry's name, size and whether it is a file. The content tells the kind."""
+def _relative(name: str) -> str:
+    return name.replace("\\", "/").removeprefix("./")
+
+
+def _zip_entries(archive: Member, file: IO[bytes]) -> Iterator[tuple[str, int, str]]:
+    """Each one's name, size and address for GDAL."""
+    for entry in zipfile.ZipFile(file).infolist():
+        if entry.flag_bits & 1:
+            raise InputError(f"{archive.name} needs a password. Unpack it, and name the folder.")
+        yield entry.filename, entry.file_size, f"/vsizip/{{{archive.address}}}/{_relative(entry.filename)}"
+
+
+def _tar_entries(archive: Member, file: IO[bytes]) -> Iterator[tuple[str, int, str]]:
     magic = file.read(6)
     file.seek(0)
-    if magic.startswith(b"PK"):
-        entries = zipfile.ZipFile(file).infolist()
-        if any(entry.flag_bits & 1 for entry in entries):
-            raise InputError(f"{archive.name} needs a password. Unpack it, and name the folder.")
-        return f"/vsizip/{{{archive.address}}}", (
-            (each.filename, each.file_size, not each.is_dir()) for each in entries
-        )
     if magic.startswith((b"BZh9", b"\xfd7zXZ")):
         raise InputError(f"{archive.name} cannot be read in place, as zip, tar and tar.gz can. Unpack it first.")
     packed = magic.startswith(b"\x1f\x8b")
-    tar = tarfile.open(fileobj=file, mode="r:gz" if packed else "r:")  # noqa: SIM115
-    system = f"/vsitar/{{/vsigzip/{archive.address}}}" if packed else f"/vsitar/{{{archive.address}}}"
-    return system, ((each.name, each.size, each.isfile()) for each in tar)
+    stream = f"/vsigzip/{archive.address}" if packed else archive.address
+    with tarfile.open(fileobj=file, mode="r:gz" if packed else "r:") as tar:
+        for entry in tar:
+            address = f"/vsitar/{{{stream}}}/{_relative(entry.name)}"
+            if "path" in entry.pax_headers:  # GDAL does not see a long name in this form.
+                address = f"/vsisubfile/{entry.offset_data}_{entry.size},{stream}"
+            yield entry.name, entry.size, address if entry.isfile() else ""
 
 
 @contextmanager

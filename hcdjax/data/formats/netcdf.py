@@ -2,12 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
+from affine import Affine
+from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from hcdjax.data.raster import WGS84, Raster
+from hcdjax.data.formats.gdal import open_dataset
+from hcdjax.data.raster import WGS84, Grid, Raster
 from hcdjax.errors import unknown
+from hcdjax.runtime.window import Window
 
 COORDINATES = re.compile(r"(lat|lon)(itude|gitude)?|\w+_(bnds|bounds)", re.I)
 
@@ -34,6 +39,7 @@ def chosen(offered: Sequence[str], wanted: str | None, file: str) -> list[str]:
 def read_variable(dataset: DatasetReader, raster: Raster, variable: str, unpack: bool) -> Raster:
     """The raster with what the CF conventions add: bare degrees are WGS 84, and packed values are scaled."""
     tags = dataset.tags()
+    raster = _upright(raster) if _is_transposed(dataset) else raster
     if raster.grid.transform and not raster.grid.crs and _has_degrees(tags):
         raster = replace(raster, grid=replace(raster.grid, crs=WGS84))
     scale, offset = dataset.scales[0], dataset.offsets[0]
@@ -46,6 +52,25 @@ def dates(dataset: DatasetReader) -> int:
     """How many times the bands stand for."""
     keys = [key for key in dataset.tags(1) if re.fullmatch(r"NETCDF_DIM_(t|\w*time|date)", key, re.I)]
     return len({dataset.tags(band)[key] for band in dataset.indexes for key in keys})
+
+
+def _is_transposed(dataset: DatasetReader) -> bool:
+    """GDAL takes the last axis for x, also where it is the latitude."""
+    found = []
+    for name in ("lat", "latitude", "y") if dataset.driver == "netCDF" else ():
+        with suppress(RasterioError), open_dataset(f'NETCDF:"{dataset.files[0]}":{name}', online=False) as axis:
+            found.append(axis.read(1).mean())
+    x, y = dataset.transform @ (dataset.width / 2, dataset.height / 2)
+    return bool(found and abs(found[0] - x) < abs(dataset.transform.a) < abs(found[0] - y))
+
+
+def _upright(raster: Raster) -> Raster:
+    grid, swap = raster.grid, Affine.permutation()
+    return replace(
+        raster,
+        grid=Grid(grid.width, grid.height, grid.crs, grid.transform and swap @ grid.transform @ swap),
+        fetch=lambda at: raster.fetch(Window(at.left, at.top, at.width, at.height)).swapaxes(0, 1),
+    )
 
 
 def _has_degrees(tags: dict[str, str]) -> bool:

@@ -24,7 +24,9 @@ DRIVERS = {
     "STACTA", "WCS", "WMS", "WMTS",
 }  # fmt: skip
 _REMOTE = re.compile(
-    rf"(?<!vrt)://|/vsi(curl|s3|gs|az|adls|oss|swift|(web)?hdfs)(_streaming)?[/?]|^(PG|{'|'.join(DRIVERS)}):", re.I
+    r"(https?|ftps?|s3|gs|az|oss|dap4|dods)://|/vsi(curl|s3|gs|az|adls|oss|swift|(web)?hdfs)(_streaming)?[/?]"
+    rf"|^(PG|{'|'.join(DRIVERS)}):|^<",  # A service may be described in place.
+    re.I,
 )
 _SERVICE = re.compile(rb"<(GDAL_WMTS|GDAL_WMS|WCS_GDAL|GDALTileIndex|\w*Capabilities|TileMap)|\"stac_version\"")
 

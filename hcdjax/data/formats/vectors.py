@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 from collections.abc import Sequence
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -18,34 +19,38 @@ SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb", ".kml")
 CLASS_FIELD = re.compile(r"changed?|class|label|value|dn|gridcode|raster_val|flood(ed)?|mask", re.I)
 
 
-def layers(member: Member) -> list[str]:
-    """The layers that may hold polygons; none for a GeoPackage of rasters."""
+def layers(member: Member) -> dict[str, int]:
+    """The names and numbers of the layers that may hold polygons; none for a GeoPackage of rasters."""
     import pyogrio
 
     try:
-        found = pyogrio.list_layers(_source(member))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = pyogrio.list_layers(_source(member))
     except pyogrio.errors.DataSourceError as error:
         if member.suffix in (".gpkg", ".gml"):  # Also a cloud mask without clouds.
-            return []
+            return {}
         raise _damaged(member, error) from error
-    spatial = [(name, kind) for name, kind in found if kind]
-    return [name for name, kind in spatial if not re.search("Point|Line", kind)] or [name for name, _ in spatial]
+    spatial = [(name, number, kind) for number, (name, kind) in enumerate(found) if kind]
+    areas = [each for each in spatial if not re.search("Point|Line", each[2])] or spatial
+    own = member.suffix in (".gpkg", ".kml")
+    return {name if own else PurePosixPath(member.path).stem: number for name, number, _ in areas}
 
 
 def read_shapes(members: Sequence[Member], wanted: str | None, name: str) -> Shapes:
     """The one layer that the files hold, or the one that is `wanted`."""
-    offered = [(layer, member) for member in members for layer in layers(member)]
-    names = [layer for layer, _ in offered]
+    offered = [(layer, number, member) for member in members for layer, number in layers(member).items()]
+    names = [layer for layer, _, _ in offered]
     if wanted:
-        offered = [each for each in offered if wanted.lower() in (each[0].lower(), each[1].path.lower().split("/")[-1])]
+        offered = [each for each in offered if wanted.lower() in (each[0].lower(), each[0].lower() + each[2].suffix)]
         if not offered:
             raise unknown(f"layer of {name}", wanted, names)
     if len(offered) > 1:
         raise InputError(f"{name} holds the layers {', '.join(names)}. Name one, as in {name}:{names[0]}.")
-    return _read(*offered[0], name) if offered else Shapes(name, np.array([], object), None)
+    return _read(*offered[0][1:], name) if offered else Shapes(name, np.array([], object), None)
 
 
-def _read(layer: str, member: Member, name: str) -> Shapes:
+def _read(layer: int, member: Member, name: str) -> Shapes:
     import pyogrio.raw
     import shapely
 
@@ -53,7 +58,7 @@ def _read(layer: str, member: Member, name: str) -> Shapes:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of open rings and repeated ids, which do no harm.
             meta, _, stored, fields = pyogrio.raw.read(_source(member), layer=layer, force_2d=True)
-        geometries = shapely.from_wkb(stored, on_invalid="fix" if shapely.__version__ >= "2.1" else "raise")
+        geometries = shapely.from_wkb(stored, on_invalid="raise" if shapely.__version__.startswith("2.0") else "fix")
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise _damaged(member, error) from error
     for field, values in zip(meta["fields"], fields, strict=True):

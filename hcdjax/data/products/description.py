@@ -18,7 +18,7 @@ class Product:
         files: The band and mask files, with the groups `band` and `scene`, and for radar perhaps `unit`. A file
             that names no scene belongs to the nearest.
         bands: Those that are taken unless the user chooses, in order.
-        colours: Red, green and blue.
+        colours: Red, green and blue, as far as it has them.
         masks: Each mask's `band`, and its name in `quality.py`. The first that is there is applied.
         nodata: The bands' fill, tagged or not.
         units: The unit for each value of the `unit` group.

@@ -18,6 +18,6 @@ PRODUCTS = (
     _landsat("OLI", "L[CO]0[89]", "1234567", colours="432"),
     _landsat("ETM+", "LE07", "123457", colours="321"),
     _landsat("TM", "LT0[45]", "123457", colours="321"),
-    _landsat("MSS", "LM0[45]", "1234"),
-    _landsat("MSS", "LM0[123]", "4567"),
+    _landsat("MSS", "LM0[45]", "1234", colours="21"),
+    _landsat("MSS", "LM0[123]", "4567", colours="54"),
 )

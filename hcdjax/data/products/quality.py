@@ -54,7 +54,7 @@ def _probability(names: str, full: int) -> Coding:
 
 NOT_ZERO = Coding("", "what is not zero", lambda values: values != 0)
 _HLS = Coding("hls_(.*_)?fmask", "cloud, its surroundings and shadow", _bits(0, 1, 2, 3))
-_PROBABILITY = r"cl(ou)?ds?_?pro?b\w*|s2cloudless|clp|cld|(?<!snow_)prob(ability)?"
+_PROBABILITY = r"cl(ou)?ds?_?pro?b\w*|s2cloudless|cld|(?<!snow_)prob(ability)?"
 
 CODINGS = (
     Coding(
@@ -68,12 +68,13 @@ CODINGS = (
     _HLS,
     # Fmask's own program writes classes: 2 is shadow and 4 cloud. python-fmask counts from 1: 2 is cloud and 3 shadow.
     Coding("oa_fmask", "no data, cloud and shadow", _among(0, 2, 3), _codes(5)),
-    Coding(r"c?fmask\d?", "no data, cloud and shadow", _among(2, 4, 255), _codes(4)),
+    Coding(r"c?fmask\d?", "no data, cloud and shadow", _among(2, 4, 255), lambda x: 0 in x and _codes(4)(x)),
     Coding("fmask", "no data, cloud and shadow", _among(0, 2, 3), _codes(5)),
     _HLS._replace(names="fmask", fits=_codes(254)),
     Coding("ls_map", "layover and shadow", _bits(1, 2, 3, 4)),
     NOT_ZERO._replace(names="layover_(and_)?shadow(_mask)?", rule="layover and shadow"),
     _probability("(msk_)?cldprb", 100),
+    _probability("clp", 255),
     *(_probability(_PROBABILITY, full) for full in (1, 100, 255)),
     Coding("^cs(_cdf)?$", "a Cloud Score+ under 0.6", lambda values: values < 0.6, gaps=False),
     Coding("^data_mask$", "no data", lambda values: values == 0),

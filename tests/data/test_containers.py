@@ -1,0 +1,212 @@
+"""Tiles, patterns, netCDF, addresses and objects in memory read as the same pixels in the same place."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+import xarray as xr
+from affine import Affine
+from numpy.testing import assert_allclose, assert_array_equal
+from rasterio.crs import CRS
+
+from hcdjax import InputError, open_scene
+from hcdjax.data.formats.blocks import decoded_once
+from hcdjax.runtime.window import Window
+from tests.data.ground import BANDS, CLOUD, COLS, OTHER, ROWS, H, W, assert_reads, at, filled, serving, write
+from tests.helpers import UTM
+
+IMAGE = BANDS[..., :3]
+XS = (at() @ (np.arange(W) + 0.5, np.zeros(W)))[0]
+YS = (at() @ (np.zeros(H), np.arange(H) + 0.5))[1]
+
+
+def image(source, **reading):
+    return open_scene(write("other.tiff", OTHER), source, **reading).after
+
+
+@pytest.mark.parametrize("overlap", [0, 14])
+@pytest.mark.parametrize("split", [False, True], ids=["whole", "by band"])
+def test_tiles_are_joined(overlap, split):
+    for row, col in ((24, 30), (0, 0), (0, 30)):
+        tile = IMAGE[row : row + 24 + overlap, col : col + 30 + overlap].copy()
+        tile[24:, :, :] = 0 if (row, col) == (0, 30) else tile[24:]  # An untagged collar hides nothing.
+        for name, values in zip(("B2", "B3", "B10"), tile.transpose(2, 0, 1), strict=True) if split else [("", tile)]:
+            write(f"t/{name}-{row:010}-{col:010}.tif", values, transform=at(row, col))
+    missing = (ROWS >= 24) & (COLS < 30) & ((24 + overlap <= ROWS) | (30 + overlap <= COLS))
+    for source in ("t", "t/*.tif"):
+        assert_reads(image(source), IMAGE, missing)
+
+
+def test_tiles_of_one_band_are_no_bands_and_cropped_bands_are_no_tiles():
+    left, right = write("west.tif", OTHER[:, :30]), write("east.tif", OTHER[:, 30:], transform=at(0, 30))
+    assert_reads(open_scene(write("a.tif", IMAGE), [left, right]).after, OTHER)
+    assert_reads(image([write("x.tif", IMAGE[..., 0]), write("y.tif", IMAGE[:40, :, 1])]), IMAGE[..., :2], ROWS >= 40)
+    with pytest.raises(InputError, match="differ in their bands"):
+        image([left, write("c.tif", IMAGE[:, 30:], transform=at(0, 30))])
+
+
+def test_patterns_sort_as_people_count_and_take_folders_as_written():
+    for i, name in enumerate(["band2", "band10", "band11"]):
+        write(f"a [1], b/{name}.TIF", IMAGE[..., i])
+    Path("a [1], b/band2.TIF.aux.xml").write_text("<PAMDataset/>")
+    assert_reads(image("a [1], b/band*"), IMAGE)
+    assert_reads(image("a [1], b/band2.TIF,a [1], b/band1?.tif"), IMAGE)
+    with pytest.raises(InputError, match="no file that matches"):
+        image("nothing*.tif")
+    write("d/20210702_VV.tif", OTHER), write("d/20210714_VV.tif", OTHER)
+    with pytest.raises(InputError, match="several dates"):
+        image("d/*.tif")
+
+
+def test_each_band_has_its_own_no_data_value():
+    files = [
+        write(f"{tag}.tif", filled(OTHER, tag, CLOUD & where)) for tag, where in ((2999, COLS < 30), (3001, COLS > 30))
+    ]
+    bands = "".join(
+        f'<VRTRasterBand dataType="UInt16"><NoDataValue>{file[:4]}</NoDataValue><SimpleSource>'
+        f'<SourceFilename relativeToVRT="1">{file}</SourceFilename></SimpleSource></VRTRasterBand>'
+        for file in files
+    )
+    Path("a.vrt").write_text(f'<VRTDataset rasterXSize="{W}" rasterYSize="{H}">{bands}</VRTDataset>')
+    assert_reads(image("a.vrt", download=False), np.dstack([OTHER] * 2), CLOUD | np.isin(OTHER, (2999, 3001)))
+
+
+@pytest.mark.parametrize("bands", [1, 3])
+def test_a_thumbnail_does_not_hide_the_mask(bands):
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(write("a.tif", IMAGE[..., :bands]), "r+") as file:
+        file.write_mask(~CLOUD)
+    tifffile.imwrite("a.tif", np.zeros((8, 10, 3), "u1"), append="force")
+    assert_reads(image("a.tif"), IMAGE[..., :bands], CLOUD)
+
+
+def cube(values=IMAGE, **attributes):
+    crs = xr.Variable((), 0, {"crs_wkt": CRS.from_user_input(UTM["crs"]).to_wkt(), "GeoTransform": "0 1 0 0 0 1"})
+    coords = {"band": ["B02", "B03", "B04"], "y": YS, "x": XS, "spatial_ref": crs}
+    array = xr.DataArray(values, coords, ("y", "x", "band"), attrs={"grid_mapping": "spatial_ref", **attributes})
+    for axis in "xy":
+        array[axis].attrs = {"standard_name": f"projection_{axis}_coordinate", "units": "m"}
+    return array
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda x: x,
+        lambda x: x.transpose("band", "x", "y").expand_dims(time=[np.datetime64("2021-07-14", "ns")]),
+        lambda x: x.isel(y=slice(None, None, -1)),
+        lambda x: x.drop_vars("spatial_ref").assign_attrs(crs="epsg:32633"),
+        lambda x: xr.Dataset({band: x.sel(band=band, drop=True) for band in x.band.values}),
+        lambda x: [x[:, :25], x[:, 25:]],
+        lambda x: [x[..., i] for i in range(3)],
+    ],
+)
+@pytest.mark.parametrize("fill", ["_FillValue", "nodata"])
+def test_xarray(form, fill):
+    raster = image(form(cube(filled(IMAGE, 3, CLOUD), **{fill: 3})), after_bands=["B04", "B02"])
+    assert_allclose(raster.read(), filled(np.float32(IMAGE[..., [2, 0]]), np.nan), rtol=1e-6)
+    assert not raster.warnings
+
+
+def test_xarray_keeps_its_place_when_sliced_and_is_not_imported():
+    grid = open_scene(cube()[5:, 7:], OTHER[5:, 7:]).grid
+    assert (grid.crs, grid.transform) == (UTM["crs"], at(5, 7))
+    corners = cube(spec="a stack", transform=at()).assign_coords(x=XS - 5, y=YS + 5, spatial_ref=0, epsg=32633)
+    assert open_scene(corners, OTHER).grid.transform == at()
+    with pytest.raises(InputError, match="Choose one date"):
+        image(cube().expand_dims(time=2))
+    check = "import sys, hcdjax.data.scene; sys.exit('xarray' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_a_list_of_masked_arrays():
+    bands = [np.ma.array(IMAGE[..., i], mask=CLOUD & (i == 1)) for i in range(3)]
+    assert_reads(image(bands), IMAGE, CLOUD)
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_netcdf(kind):
+    data = xr.Dataset(
+        {band: cube(filled(np.float32(IMAGE), np.nan)).sel(band=band, drop=True) for band in cube().band.values}
+    )
+    packed = {"dtype": "int16", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": 7}
+    data.assign(AOT=data["B02"]).to_netcdf("a.nc", format=kind, encoding={"B03": packed})
+    assert_reads(image("a.nc"), IMAGE, CLOUD)
+    assert_reads(image("a.nc:B04,b03"), IMAGE[..., [2, 1]], CLOUD)
+    with pytest.raises(InputError, match="Did you mean 'B02'"):
+        image("a.nc:B02x")
+    data.rename(B02="before", B03="after").to_netcdf("b.nc", format=kind)
+    with pytest.raises(InputError, match=r"Name one or more, as in b\.nc:before"):
+        image("b.nc")
+
+
+@pytest.mark.parametrize("order", [("lat", "lon"), ("lon", "lat")])
+@pytest.mark.parametrize("west", [9, 351])
+def test_netcdf_in_bare_degrees(order, west):
+    coords = {"lat": 40 - (np.arange(H) + 0.5) / 1000, "lon": west + (np.arange(W) + 0.5) / 1000}
+    array = xr.DataArray(np.float32(OTHER), coords, ("lat", "lon"), name="nir")[::-1].transpose(*order)
+    array.lat.attrs["units"], array.lon.attrs["units"] = "degrees_north", "degrees_east"
+    array.to_netcdf("a.nc")
+    grid = Affine(1e-3, 0, (west + 180) % 360 - 180 + 0.01, 0, -1e-3, 40)
+    before = write("b.tif", IMAGE[:, 10:], crs="EPSG:4326", transform=grid)
+    for source in ("a.nc", array):
+        assert_allclose(open_scene(before, source).after.read()[..., 0], OTHER[:, 10:], rtol=1e-5)
+
+
+def test_dates_in_a_variable_are_no_bands():
+    times = np.array(["2021-07-02", "2021-07-14", "2021-07-26"], "datetime64[ns]")
+    cube().rename(band="time").assign_coords(time=times).transpose("time", ...).to_dataset(name="vv").to_netcdf("a.nc")
+    with pytest.raises(InputError, match="holds 3 dates"):
+        image("a.nc:vv")
+    assert_reads(image("a.nc:vv", after_bands=[2]), IMAGE[..., 1])
+
+
+def test_an_address_is_read_only_within_the_area_and_keeps_its_secret():
+    values = np.random.default_rng(0).integers(3000, 4000, (2048, 2048), "uint16")
+    content = Path(write("a.tif", values, driver="COG", blocksize=256, overviews="none")).read_bytes()
+    area = [*at() @ (700, 740), *at() @ (750, 700)]
+    with serving(lambda path: (200, content) if path == "/a.tif?key=se,cret" else (404, b"")) as (site, requests):
+        scene = open_scene(write("b.tif", values.T), f"{site}/a.tif?key=se,cret", area=area)
+        assert_reads(scene.after, values[700:740, 700:750])
+        assert sum(requests) < len(content) / 10
+        assert "cret" not in scene.after.name + scene.name
+        with pytest.raises(InputError, match="404"):
+            image(f"{site}/b.tif")
+
+
+def vrt(path, source):
+    band = f'<VRTRasterBand dataType="UInt16"><SimpleSource><SourceFilename>{source}</SourceFilename></SimpleSource>'
+    Path(path).write_text(f'<VRTDataset rasterXSize="{W}" rasterYSize="{H}">{band}</VRTRasterBand></VRTDataset>')
+    return path
+
+
+def test_nodownload_means_no_network():
+    content = Path(write("a.tif", IMAGE[..., 0])).read_bytes()
+    with serving(lambda path: (200, content) if path == "/a.tif" else (404, b"")) as (site, requests):
+        Path("wms.xml").write_text(f"<GDAL_WMTS><GetCapabilitiesUrl>{site}/c</GetCapabilitiesUrl></GDAL_WMTS>")
+        sources = [
+            f"{site}/a.tif",
+            vrt("curl.vrt", f"/vsicurl/{site}/a.tif"),
+            vrt("plain.vrt", f"{site}/a.tif"),
+            vrt("nested.tif", "plain.vrt"),
+            vrt("service.vrt", "wms.xml"),
+            "wms.xml",
+        ]
+        for source in sources:
+            for reading in ({"after": source}, {"after": "a.tif", "mask": source}):
+                with pytest.raises(InputError, match="--nodownload forbids"):
+                    open_scene(OTHER, **reading, download=False)
+        assert not requests
+        assert_reads(image("curl.vrt"), IMAGE[..., 0])
+
+
+def test_each_block_is_decoded_once(monkeypatch):
+    monkeypatch.setattr("hcdjax.data.formats.blocks.HELD_BYTES", 10)
+    values, decoded = np.random.default_rng(0).integers(0, 9999, (700, 900, 2), "uint16"), []
+    read = decoded_once(lambda at: decoded.append(at) or values[at.slices], (700, 900), (320, 320))
+    for window in (Window(310, 5, 20, 30), Window(0, 0, 700, 900), Window(100, 300, 600, 600)):
+        assert_array_equal(read(window), values[window.slices], strict=True)
+        assert len(decoded) == (2 if window.height == 20 else 9)
