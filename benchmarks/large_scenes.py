@@ -1,4 +1,7 @@
-"""Wall time and peak memory of the whole command on generated pairs: 4 optical bands against 2 of radar."""
+"""Wall time and peak memory of the whole command on generated pairs: 4 optical bands against 2 of radar.
+
+With --zipped, they are a Sentinel-2 L2A zip of ten JPEG 2000 bands and a Sentinel-1 RTC zip, both at 10 m.
+"""
 
 import json
 import math
@@ -7,7 +10,11 @@ import subprocess
 import sys
 import tempfile
 import time
+import zipfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -19,9 +26,11 @@ from hcdjax.data.simulated import simulate
 
 BLOCK = 512
 LANDSCAPES = 12
+SENTINEL2 = "S2A_MSIL2A_20210714T101031_N0500_R022_T33TUL_20230203T120918"
+SENTINEL1 = "S1A_IW_20210726T051230_DVP_RTC10_G_gpuned_91C4"
 
 
-def write_pair(folder: Path, side: int) -> None:
+def write_pair(folder: Path, side: int) -> dict[str, Path]:
     """Tiled GeoTIFFs, pieced together from a few simulated landscapes, turned at random."""
     rng, landscapes = np.random.default_rng(0), [simulate(BLOCK, BLOCK, seed) for seed in range(LANDSCAPES)]
     grid = {"height": side, "width": side, "crs": "EPSG:32633", "transform": Affine(10, 0, 4e5, 0, -10, 5e6)}
@@ -43,11 +52,45 @@ def write_pair(folder: Path, side: int) -> None:
             for file, values in ((before, 1e4 * optical + 1000), (after, radar), (truth, changed[..., None])):
                 block = np.rot90(values, turns)[: window.height, : window.width]
                 file.write(np.moveaxis(block, -1, 0).astype(file.dtypes[0]), window=window)
+    return {name: folder / f"{name}.tif" for name in ("before", "after", "truth")}
 
 
-def measure(folder: Path, method: str) -> dict[str, float]:
+def write_products(folder: Path, side: int) -> dict[str, Path]:
+    """The same pair as its providers pack it. The six 20 m bands are mixtures of the four, and 1 % is under cloud."""
+    plain, rng = write_pair(folder, side), np.random.default_rng(0)
+    zips = {"before": folder / f"{SENTINEL2}.zip", "after": folder / f"{SENTINEL1}.zip"}
+
+    def add(archive: zipfile.ZipFile, name: str, values: np.ndarray, metres: int, **profile: Any) -> None:
+        size = {"height": len(values), "width": len(values), "count": 1, "dtype": values.dtype}
+        grid = {"crs": "EPSG:32633", "transform": Affine(metres, 0, 4e5, 0, -metres, 5e6)}
+        with rasterio.open(folder / "member", "w", **size, **grid, **profile) as file:
+            file.write(values, 1)
+        archive.write(folder / "member", name)
+
+    jpeg2000 = {"driver": "JP2OpenJPEG", "codec": "JP2", "reversible": True, "quality": 100}
+    images = f"{SENTINEL2}.SAFE/GRANULE/L2A_T33TUL/IMG_DATA/R{{1}}m/T33TUL_20210714T101031_{{0}}_{{1}}m.jp2"
+    with rasterio.open(plain["before"]) as source, zipfile.ZipFile(zips["before"], "w") as archive:
+        for number, band in enumerate(("B02", "B03", "B04", "B08"), 1):
+            add(archive, images.format(band, 10), source.read(number), 10, **jpeg2000)
+        coarse = source.read(out_shape=(4, *[-(-side // 2)] * 2))
+        for band in ("B05", "B06", "B07", "B8A", "B11", "B12"):
+            mixed = sum(np.float32(weight) * each for weight, each in zip(rng.dirichlet([1] * 4), coarse, strict=True))
+            add(archive, images.format(band, 20), np.uint16(mixed), 20, **jpeg2000)
+        classes = np.full(coarse.shape[1:], 4, np.uint8)
+        classes[side // 10 : 3 * side // 20, side // 10 : 3 * side // 20] = 9
+        add(archive, images.format("SCL", 20), classes, 20, **jpeg2000)
+    deflated = {"compression": zipfile.ZIP_DEFLATED, "compresslevel": 1}
+    with rasterio.open(plain["after"]) as source, zipfile.ZipFile(zips["after"], "w", **deflated) as archive:
+        for band, values in (("VV", source.read(1)), ("VH", source.read(2)), ("ls_map", np.ones(source.shape, "u1"))):
+            add(archive, f"{SENTINEL1}/{SENTINEL1}_{band}.tif", values, 10, driver="GTiff", tiled=True, nodata=0)
+    for path in (plain["before"], plain["after"], folder / "member"):
+        path.unlink()
+    return plain | zips
+
+
+def measure(folder: Path, inputs: dict[str, Path], method: str) -> dict[str, float]:
     """With empty caches, so that compiling counts."""
-    files = [f"--{name}={folder / name}.tif" for name in ("before", "after", "truth")]
+    files = [f"--{name}={path}" for name, path in inputs.items()]
     command = [
         sys.executable,
         "-m",
@@ -76,16 +119,22 @@ def main() -> None:
     parser = common.parser(__doc__, "large_scenes")
     parser.add_argument("--megapixels", type=float, nargs="+", default=[1, 10, 120.56])
     parser.add_argument("--method", default=DEFAULT_METHOD)
+    parser.add_argument("--zipped", action="store_true")
     options = parser.parse_args()
     journal, rows = common.Journal(options.output), []
     for side in (round(math.sqrt(1e6 * megapixels)) for megapixels in options.megapixels):
 
         def run(side: int = side) -> dict[str, float]:
+            # Written by a process of its own, since a child's peak memory starts from that of its parent.
             with tempfile.TemporaryDirectory() as folder:
-                write_pair(Path(folder), side)
-                return measure(Path(folder), options.method)
+                with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+                    inputs = writer.submit(
+                        write_products if options.zipped else write_pair, Path(folder), side
+                    ).result()
+                return measure(Path(folder), inputs, options.method)
 
-        rows.append([f"`{options.method}`", f"{side:,}²", *journal.get(f"{options.method}|{side}", run).values()])
+        key, size = f"{options.method}|{side}{'|zipped' * options.zipped}", f"{side:,}²{', zipped' * options.zipped}"
+        rows.append([f"`{options.method}`", size, *journal.get(key, run).values()])
     common.print_table(["Method", "Pixels", "Seconds", "Peak GB", "Kappa"], rows)
 
 

@@ -56,6 +56,7 @@ class Bundle:
             logger.info("%s: %s %s%s.", self.name, f"{self.product} bands".strip(), self._listed(picks), others)
         remedy = "--noproduct_mask keeps them."
         layers = [self.select([i]) for i in rest if masked and bands.is_ancillary(names[i])]
+        layers = [replace(layer, name=self.name) if self.product else layer for layer in layers]
         screens = [screen for layer in layers for screen in coded_screens(layer, within, remedy)]
         for screen in screens:
             image = _screened(image, screen)

@@ -19,7 +19,7 @@ def coded_screens(layer: Raster, within: Grid | None, remedy: str) -> list[Raste
         if codings := candidates(name):
             values = layer.select([band]).probe(covered(layer.grid, within))
             if coding := next((coding for coding in codings if coding.fits(levels_of(values))), None):
-                logger.info("%s: by its %s, %s is left out.", layer.name, name, coding.rule)
+                logger.info("%s: the mask %s leaves out %s.", layer.name, name, coding.rule)
                 screens.append(_screen(layer.select([band]), coding, values, remedy))
     return screens
 
@@ -49,7 +49,5 @@ def _screen(layer: Raster, coding: Coding, values: np.ndarray, remedy: str) -> R
     share = left_out(seen).mean() if seen.size else 0
     # Many values under the plainest rule are more likely classes or probabilities than marks.
     doubtful = share >= NEARLY_ALL or (share > 0.5 and coding is NOT_ZERO and len(levels) > 2)
-    warning = (
-        f"The mask {layer.name} leaves out {share:.0%} of its pixels, as {coding.rule}. It holds {listed(levels)}."
-    )
+    warning = f"The mask {layer.name} leaves out {share:.0%} of its pixels ({coding.rule}). It holds {listed(levels)}."
     return layer.mapped(left_out, bands=1).warned(*[f"{warning} {remedy}"] * int(doubtful))

@@ -115,18 +115,24 @@ def _closed_at_pole(ring: np.ndarray) -> np.ndarray:
 
 def _cut_at_antimeridian(polygon: Polygon) -> dict[str, Any]:
     """A geometry whose longitudes are within ±180."""
-    west, east = polygon[0][:, 0].min(), polygon[0][:, 0].max()
-    turns = range(360 * math.floor((west + 180) / 360), 360 * math.ceil((east + 180) / 360), 360)
+    turns = _turns(polygon[0])
     if len(turns) == 1:
         return {"type": "Polygon", "coordinates": [(ring - (turns[0], 0)).round(9).tolist() for ring in polygon]}
-    whole = shapely.make_valid(shapely.Polygon(polygon[0], polygon[1:]))
-    parts = [
-        [(np.array(ring.coords) - (turn, 0)).round(9).tolist() for ring in (part.exterior, *part.interiors)]
-        for turn in turns
-        for part in shapely.get_parts(whole & shapely.box(turn - 180, -90, turn + 180, 90))
-        if part.area
-    ]
-    return {"type": "MultiPolygon", "coordinates": parts}
+    world = shapely.box(-180, -90, 180, 90)
+    outer, *holes = (
+        shapely.union_all(
+            [shapely.make_valid(shapely.Polygon((ring - (by, 0)).round(9))) & world for by in _turns(ring)]
+        )
+        for ring in polygon
+    )
+    parts = [part for part in shapely.get_parts(outer - shapely.union_all(holes) if holes else outer) if part.area]
+    return dict(shapely.geometry.mapping(shapely.MultiPolygon(parts)))
+
+
+def _turns(ring: np.ndarray) -> range:
+    """The middles of the turns of the globe that a ring reaches into."""
+    west, east = ring[:, 0].min(), ring[:, 0].max()
+    return range(360 * math.floor((west + 180) / 360), 360 * math.ceil((east + 180) / 360), 360)
 
 
 def _wound(geometry: dict[str, Any]) -> dict[str, Any]:

@@ -111,10 +111,16 @@ def _restore(path: Path) -> Tree:
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp  # Slow to import, and `detect` without a folder never needs it.
 
+    logging.getLogger("absl").addFilter(_is_news)
     me = jax.process_index()  # Every process holds the whole state, so none waits for another.
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = ocp.PyTreeCheckpointHandler(use_ocdbt=False, multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Orbax warns of every checkpoint without OCDBT."""
+    return "Skipping merge of OCDBT" not in str(record.msg)
 
 
 def checksum(tree: Tree) -> np.ndarray:

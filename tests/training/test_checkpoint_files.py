@@ -11,8 +11,9 @@ from hcdjax.training.checkpoints import DamagedCheckpointError, load_tree, save_
 TREE = {"a": np.arange(9.0), "b": {"c": np.ones((2, 3))}}
 
 
-def test_a_bracket_in_the_path_hides_no_checkpoint_new_or_old(tmp_path):
+def test_a_bracket_in_the_path_hides_no_checkpoint_new_or_old(tmp_path, caplog):
     save_tree(tmp_path / "run [1]/new", TREE)
+    assert not caplog.text
     assert_array_equal(load_tree(tmp_path / "run [1]/new")["a"], TREE["a"])
     old = Path(__file__).parents[1] / "released/5a346e2/irmad/checkpoints/model"
     assert load_tree(shutil.copytree(old, tmp_path / "run [1]/old"))["sizes"].tolist()[:2] == [4, 2]
