@@ -20,6 +20,7 @@ from hcdjax.outputs.findings import Maps
 
 MOST_POLYGONS = 50_000
 EQUAL_AREA = "EPSG:6933"
+POLAR_EQUAL_AREA = "EPSG:6931", "EPSG:6932"
 
 Polygon = list[np.ndarray]  # The outer ring and the holes, [n, 2] each.
 
@@ -73,8 +74,13 @@ def _ground_areas(polygons: list[Polygon], grid: Grid) -> Iterator[float]:
     rings = [ring for polygon in polygons for ring in polygon]
     if not rings:
         return
-    points = np.transpose(transform(grid.crs, EQUAL_AREA, *np.concatenate(rings).T))
-    points[:, 0] = np.unwrap(points[:, 0], period=2 * transform("OGC:CRS84", EQUAL_AREA, [180], [0])[0][0])
+    xs, ys = np.concatenate(rings).T
+    (latitude,) = transform(grid.crs, "OGC:CRS84", xs[:1], ys[:1])[1]
+    if abs(latitude) > 80 and not is_global(grid):  # A ring may go round the pole.
+        points = np.transpose(transform(grid.crs, POLAR_EQUAL_AREA[latitude < 0], xs, ys))
+    else:
+        points = np.transpose(transform(grid.crs, EQUAL_AREA, xs, ys))
+        points[:, 0] = np.unwrap(points[:, 0], period=2 * transform("OGC:CRS84", EQUAL_AREA, [180], [0])[0][0])
     projected = iter(np.split(points, np.cumsum([len(ring) for ring in rings])))
     yield from (_area([next(projected) for _ in polygon]) for polygon in polygons)
 
