@@ -1,0 +1,178 @@
+"""Carries a few answers over to ground that looks the same: a Gaussian process about the unaided score.
+
+NumPy, since every click brings new shapes, and no click can wait for a compiler. The constants were tuned on
+simulated clicks, without the scenes that `benchmarks/scenes.py` sets aside.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from hcdjax.ops.filters import blur_radius
+
+SIGMAS = (1.5, 4.0, 10.0)  # The look of a place is both dates under these blurs.
+REACH = blur_radius(max(SIGMAS))
+AXES = 3  # Of each date's bands.
+
+# A row of rates weighs the margin, the look at each blur, and the distance on the ground in sides of the scene.
+VARIANCES = (0.17, 0.21, 0.33)  # Of three Gaussian kernels, with these inverse widths:
+RATES = (
+    (0.4, 0.8, 0.45, 0.7, 0.0),  # Similar ground anywhere.
+    (0.15, 0.5, 0.25, 0.45, 4.0),  # The region.
+    (5.0, 0.15, 0.7, 2.2, 15.0),  # The place itself,
+)
+LARGEST_PLACE = 100.0  # which is no wider than so many pixels, however large the scene.
+SLOPES = (0.55, 0.2, 0.07, 0.18, 0.0)  # Of a linear kernel, which moves the cut and can turn the score over.
+NOISE = 0.15  # The variance that lets a mistaken answer be outvoted.
+CHANGED, UNCHANGED = 0.67, -0.38  # The margins that answers ask for.
+TWIN_RATES = (2.5, 3.5, 1.8, 0.2, 0.0)  # Ground so like an answered place is drawn
+TWIN_MARGIN = 0.25  # to this margin on the answer's side, however sure the unaided score was.
+
+MOST_CENTRES = 96  # Bounds the work for each pixel, however many answers there are.
+CHUNK = 1024  # Pixels whose kernel values stay in cache.
+
+
+def margin(score: np.ndarray, threshold: float) -> np.ndarray:
+    """Scores of 0, `threshold` and 1 become −1, 0 and 1."""
+    return (score - threshold) / np.where(score > threshold, 1 - threshold, threshold or 1).astype(np.float32)
+
+
+def score_of(margins: np.ndarray, threshold: float) -> np.ndarray:
+    """The inverse of `margin`, clipped to [0, 1]."""
+    return (threshold + margins * np.where(margins > 0, 1 - threshold, threshold).astype(np.float32)).clip(0, 1)
+
+
+def local_means(image: np.ndarray, valid: np.ndarray, sigma: float, step: int) -> np.ndarray:
+    """`filters.local_mean` at every `step`-th pixel within a halo of `REACH`: [H, W, C] → [h, w, C].
+
+    As products with banded matrices, so the pixels in between cost nothing.
+    """
+    radius = blur_radius(sigma)
+    used = tuple(slice(REACH - radius, length - REACH + radius) for length in valid.shape)
+    sums = np.dstack([np.where(valid[used][..., None], image[used], 0), valid[used]]).astype(np.float32)
+    for _ in range(2):
+        offsets = np.arange(len(sums)) - np.arange(radius, len(sums) - radius, step)[:, None]
+        taps = np.where(abs(offsets) <= radius, np.exp(-0.5 * (offsets / sigma) ** 2), 0).astype(np.float32)
+        sums = np.tensordot(taps, sums, 1).swapaxes(0, 1)
+    return sums[..., :-1] / np.maximum(sums[..., -1:], 1e-12)
+
+
+def look_axes(pixels: np.ndarray) -> np.ndarray:
+    """The main axes of one date, half whitened, with a total variance of 1: [n, C] → [C, AXES at most]."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pixels.T, bias=True)))
+    deviations = np.sqrt(np.maximum(variances[-AXES:], 1e-6 * variances[-1] + 1e-12))
+    return (axes[:, -AXES:] / np.sqrt(deviations * deviations.sum())).astype(np.float32)
+
+
+class Kernel(NamedTuple):
+    """On features [n, F]: the margin, the look at each blur, the row and the column, each about its mean."""
+
+    rates: np.ndarray  # [3, F]
+    slopes: np.ndarray  # [F]
+    twin_rates: np.ndarray  # [F]
+
+    @classmethod
+    def of(cls, axes: int, side: float) -> "Kernel":
+        """For looks with `axes` values at each blur, in a scene of `side`² pixels."""
+        table = np.array([*RATES, SLOPES, TWIN_RATES]) / (1, 1, 1, 1, side)
+        table[2, -1] = max(table[2, -1], 1 / LARGEST_PLACE)
+        table = np.repeat(table, [1, *[axes] * len(SIGMAS), 2], axis=1).astype(np.float32)
+        return cls(table[:3], table[3], table[4])
+
+    def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """[n, F], [m, F] → [n, m]."""
+        total = (a * self.slopes**2) @ b.T
+        for variance, rates in zip(VARIANCES, self.rates, strict=True):
+            total += variance * np.exp(_log_gaussian(a, b, rates))
+        return total
+
+    def diagonal(self, a: np.ndarray) -> np.ndarray:
+        return sum(VARIANCES) + a**2 @ self.slopes**2
+
+
+class Lesson(NamedTuple):
+    """What some answers teach."""
+
+    kernel: Kernel
+    centres: np.ndarray  # [m, F]: the answered places, or those that span them.
+    changed: np.ndarray  # [m]
+    weights: np.ndarray  # [m]
+
+    def __call__(self, features: np.ndarray, margins: np.ndarray) -> np.ndarray:
+        """The margins [...] that it gives places with `features` [..., F] and these unaided ones."""
+        rows, result = features.reshape(margins.size, -1), margins.flatten()
+        for at in (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK)):
+            shifted, twin = result[at] + self.shift(rows[at]), self.twin(rows[at])
+            result[at] = shifted + twin * np.maximum(TWIN_MARGIN - np.sign(twin) * shifted, 0)
+        return result.reshape(margins.shape)
+
+    def shift(self, features: np.ndarray) -> np.ndarray:
+        """The Gaussian process's part: [n, F] → [n]."""
+        return self.weights @ self.kernel(self.centres, features)
+
+    def twin(self, features: np.ndarray) -> np.ndarray:
+        """1 for the very likeness of a changed place, −1 of an unchanged one, 0 of neither or both: [n, F] → [n]."""
+        likeness = _log_gaussian(self.centres, features, self.kernel.twin_rates)
+        yes, no = (np.exp(likeness[side].max(axis=0, initial=-np.inf)) for side in (self.changed, ~self.changed))
+        return yes - no
+
+
+def learn(kernel: Kernel, features: np.ndarray, margins: np.ndarray, changed: np.ndarray) -> Lesson:
+    """From boolean answers `changed` [n] at places with `features` [n, F] and unaided `margins` [n].
+
+    The shift minimises ‖shift‖² + Σ shortfall² / NOISE. Only a margin short of what its answer asks for counts, so
+    an answer that confirms the map does not weaken it.
+    """
+    pivots, factor = _pivoted_cholesky(kernel, features)
+    signs, wanted = np.where(changed, 1, -1), np.where(changed, CHANGED, UNCHANGED) - margins
+
+    def cost(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+        shortfall = signs * np.maximum(signs * (wanted - factor @ whitened), 0)
+        return whitened @ whitened + shortfall @ shortfall / NOISE, 2 * (whitened - shortfall @ factor / NOISE)
+
+    best = optimize.minimize(cost, np.zeros(len(pivots)), jac=True, method="L-BFGS-B", tol=1e-12).x
+    weights = linalg.solve_triangular(factor[pivots], best, trans="T", lower=True)
+    return Lesson(kernel, features[pivots], changed[pivots], weights.astype(np.float32))
+
+
+def most_telling(kernel: Kernel, features: np.ndarray, margins: np.ndarray, asked: np.ndarray, count: int) -> list[int]:
+    """Which of the places [n, F], whose margins [n] are as answers at `asked` [m, F] left them, to ask about next.
+
+    Each in turn is the one whose answer is expected to move the most doubtful ground.
+    """
+    everywhere = np.concatenate([features, asked[_pivoted_cholesky(kernel, asked)[0]]])
+    covariance, n = kernel(everywhere, everywhere), len(features)
+    known = covariance[n:, n:] + NOISE * np.eye(len(everywhere) - n, dtype=np.float32)
+    covariance = covariance[:n, :n] - covariance[:n, n:] @ np.linalg.solve(known, covariance[n:, :n])
+    chosen: list[int] = []
+    for _ in range(min(count, n)):
+        variance = np.maximum(covariance.diagonal(), 0) + NOISE
+        doubt = special.ndtr(-abs(margins) / np.sqrt(variance))
+        worth = doubt * (doubt @ covariance**2) / variance
+        worth[chosen] = -1
+        chosen.append(best := int(worth.argmax()))
+        covariance = covariance - np.outer(covariance[best], covariance[best] / variance[best])
+    return chosen
+
+
+def _log_gaussian(a: np.ndarray, b: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """−½ ‖rates · (a − b)‖² for every pair: [n, F], [m, F] → [n, m]. Its floor keeps slow denormals away."""
+    squares = rates**2
+    result = (a * squares) @ b.T
+    result -= (a**2 @ squares / 2)[:, None]
+    result -= b**2 @ squares / 2
+    return np.maximum(result, -30, out=result)
+
+
+def _pivoted_cholesky(kernel: Kernel, features: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The m places that span the others best, and G [n, m] with G Gᵀ ≈ the kernel's matrix."""
+    features = features.astype(np.float64)
+    factor, left = np.zeros((len(features), MOST_CENTRES)), kernel.diagonal(features)
+    pivots: list[int] = []
+    while len(pivots) < MOST_CENTRES and left.max(initial=0) > 1e-3:
+        pivot = int(left.argmax())
+        column = (kernel(features, features[[pivot]])[:, 0] - factor @ factor[pivot]) / np.sqrt(left[pivot])
+        factor[:, len(pivots)], left = column, left - column**2
+        pivots.append(pivot)
+    return pivots, factor[:, : len(pivots)]
