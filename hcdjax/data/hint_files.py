@@ -1,0 +1,118 @@
+"""From what a user gives as hints, a list, a CSV file or a file of points and polygons, to hints on the grid."""
+
+import logging
+import math
+import numbers
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio.crs import CRS
+
+from hcdjax.data.formats import tables, vectors
+from hcdjax.data.formats.features import read_layers
+from hcdjax.data.grids import to_pixels
+from hcdjax.data.hints import Hint, agreeing
+from hcdjax.data.raster import WGS84, Grid
+from hcdjax.errors import InputError
+
+Hints = str | os.PathLike[str] | Iterable[tuple[int, int, bool]]
+
+FIELD = "changed"
+ANSWERS = {
+    **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "changed"), True),
+    **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "unchanged"), False),
+}
+TABLES = (".csv", ".tsv", ".txt")
+PIXELS = (("column", "row"), ("col", "row"))
+DEGREES = tuple((x, y) for x in ("longitude", "lon", "long", "lng") for y in ("latitude", "lat"))
+OWN = (("x", "y"), ("easting", "northing"))
+logger = logging.getLogger(__name__)
+
+
+def read_hints(source: Hints, grid: Grid) -> tuple[Hint, ...]:
+    if not isinstance(source, str | os.PathLike):
+        return agreeing([_from_triple(each, f"Hint {number}", grid) for number, each in enumerate(source, 1)])
+    path = Path(source).expanduser()
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file of hints {os.fspath(source)!r}. Check the path.")
+    if path.suffix.lower() not in (*TABLES, *vectors.SUFFIXES):
+        raise InputError(f"{path} is not a kind of file that holds hints. Give GeoJSON, a GeoPackage or CSV.")
+    return agreeing(list((_from_table if path.suffix.lower() in TABLES else _from_vectors)(path, grid)))
+
+
+def _from_triple(triple: Any, name: str, grid: Grid) -> Hint:
+    try:
+        row, column, changed = triple
+        whole = all(isinstance(x, numbers.Real) and x == math.floor(x) for x in (row, column))
+    except (TypeError, ValueError, OverflowError):
+        whole = False
+    if not whole:
+        raise InputError(f"{name} is {triple!r}. Give a list of (row, column, changed), with whole numbers from 0.")
+    name = f"{name} (row {row:.0f}, column {column:.0f})"
+    return Hint.on(grid, shapely.Point(column, row), _answer(changed, name), name)
+
+
+def _from_table(path: Path, grid: Grid) -> Iterator[Hint]:
+    for line, cells in tables.read_table(path, FIELD):
+        name = f"The hint on line {line} of {path}"
+        axes = next((pair for pair in (*DEGREES, *OWN, *PIXELS) if set(pair) <= cells.keys()), None)
+        if not axes:
+            raise InputError(f"{path} has no coordinates. Name its columns lon and lat, x and y, or row and column.")
+        if axes in DEGREES and not _on_earth(grid):
+            raise InputError(f"{path} is in degrees, but the images are not placed on Earth. Give row and column.")
+        x, y = (tables.number(cells[axis], name, degrees=axes in DEGREES) for axis in axes)
+        name += f" ({', '.join(f'{axis} {cells[axis]}' for axis in axes)})"
+        if axes in PIXELS:
+            yield _from_triple((y, x, cells[FIELD]), f"The hint on line {line} of {path}", grid)
+        else:
+            yield _placed(shapely.Point(x, y), WGS84 if axes in DEGREES else None, cells[FIELD], name, grid)
+
+
+def _from_vectors(path: Path, grid: Grid) -> Iterator[Hint]:
+    """From every layer that has the field, since a GeoPackage keeps points and polygons apart."""
+    layers = [layer for layer in read_layers(path) if len(layer.geometries)]
+    if layers and not any(FIELD in layer.fields for layer in layers):
+        raise InputError(f"{path} has no field named {FIELD}. Add one, with 1 for changed and 0 for unchanged.")
+    for layer in layers:
+        if FIELD not in layer.fields:
+            logger.warning("%s: the layer %s has no field named %s, and is left out.", path, layer.name, FIELD)
+            continue
+        for number, (geometry, value) in enumerate(zip(layer.geometries, layer.fields[FIELD], strict=True), 1):
+            name = f"Hint {number} of {path}" + f" (layer {layer.name})" * (len(layers) > 1)
+            parts = shapely.get_parts(shapely.get_parts(geometry))
+            if not len(parts) or shapely.is_empty(parts).any() or 1 in shapely.get_dimensions(parts):
+                raise InputError(f"{name} is neither a point nor a polygon. Draw it as one, or leave it out.")
+            for place in [geometry] if geometry.geom_type == "MultiPolygon" else parts:
+                yield _placed(place, layer.crs, value, name, grid)
+
+
+def _placed(place: shapely.Geometry, crs: CRS | None, answer: Any, name: str, grid: Grid) -> Hint:
+    """Without a `crs`, the coordinates are the grid's own: pixels, if it is not georeferenced."""
+    if grid.transform is None:
+        # QGIS shows such an image below the x axis.
+        below = shapely.bounds(place)[[1, 3]].sum() < 0
+        return Hint.on(
+            grid, shapely.transform(place, lambda xy: xy * (1, -1 if below else 1)), _answer(answer, name), name
+        )
+    # GeoJSON is in degrees by definition, but is often saved in metres.
+    usable = crs and _on_earth(grid) and (crs.is_projected or (crs.is_geographic and np.abs(place.bounds).max() <= 720))
+    source = Grid(1, 1, crs if usable else grid.crs, Affine.identity())
+    return Hint.on(
+        grid, shapely.transform(place, lambda xy: to_pixels(xy.T, source, grid).T), _answer(answer, name), name
+    )
+
+
+def _answer(value: Any, name: str) -> bool:
+    if (word := str(value).strip().lower()) not in ANSWERS:
+        given = "nothing" if word in ("", "none", "nan") else repr(str(value))
+        raise InputError(f"{name} has {given} for {FIELD}. Write 1 for changed, or 0 for unchanged.")
+    return ANSWERS[word]
+
+
+def _on_earth(grid: Grid) -> bool:
+    return bool(grid.crs and grid.transform and (grid.crs.is_geographic or grid.crs.is_projected))
