@@ -7,6 +7,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hcdjax.config import DEFAULT_METHOD, changed, load_config
+from hcdjax.data.hint_files import Hints
 from hcdjax.data.reuse import suited
 from hcdjax.data.scene import open_scene
 from hcdjax.data.sources import Source
@@ -28,6 +29,7 @@ def detect(
     model: Detector | str | os.PathLike[str] | None = None,
     workdir: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    hints: Hints | None = None,
     **reading: Any,
 ) -> Result:
     """Maps what changed between two images: arrays [H, W] or [H, W, C] with NaN for no data, xarrays, or paths.
@@ -40,6 +42,7 @@ def detect(
         model: A trained model, or the folder of its run, to apply without training.
         workdir: Where to write the run's files. Without it, none are written.
         overwrite: Replace a different run in `workdir`.
+        hints: Places that did or did not change, as for `Result.with_hints`.
         reading: The keywords of `open_scene`, such as `mask`, `area`, `before_bands` and `nodata`.
     """
     settings = {**(settings or {}), **({} if seed is None else {"seed": seed})}
@@ -59,4 +62,4 @@ def detect(
         plan = changed(plan, {"download": reading.setdefault("download", plan.download)})
         scene = open_scene(before, after, truth, **reading)
         plan = changed(plan, {"threshold": 1.0}) if scene.is_one_image else plan
-    return run(scene, plan, workdir, overwrite=overwrite)
+    return run(scene, plan, workdir, overwrite=overwrite, hints=hints)

@@ -1,10 +1,11 @@
 """What a run found, as the writers take it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hcdjax.data.hints import Hint
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
 from hcdjax.outputs.detector import Detector
@@ -40,9 +41,18 @@ class Maps:
         return score[known], labels[known] == 1
 
 
+class Advice(NamedTuple):
+    """All that a user has said about a map."""
+
+    hints: tuple[Hint, ...] = ()
+    threshold: float | None = None  # In place of the method's.
+
+
 @dataclass(frozen=True)
 class Findings:
     scene: Scene
     detector: Detector  # With its limits and threshold set.
     losses: History
     maps: Maps
+    advice: Advice = field(default_factory=Advice)
+    unaided: Maps | None = None  # What `maps` were before the advice, if there is any.

@@ -4,8 +4,11 @@ import csv
 import json
 import logging
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hcdjax.data.scene import Scene
 from hcdjax.outputs import polygons
@@ -16,25 +19,43 @@ from hcdjax.runtime.files import whole_or_not_at_all, write_json, write_text
 from hcdjax.runtime.progress import timed
 from hcdjax.training.loop import History
 
+UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
+VIEWS = Path("checkpoints", "views.npz")  # So that a later report has the method's own pictures too.
 logger = logging.getLogger(__name__)
 
 
-def write_results(folder: Path, findings: Findings, metrics: dict[str, Any]) -> None:
-    """Adds the changed area and its own time to `metrics`."""
-    scene, detector, maps, losses = findings.scene, findings.detector, findings.maps, findings.losses
+def write_training(folder: Path, findings: Findings) -> None:
+    """What no hint changes. Until `write_maps` has followed, the run does not count as finished."""
+    (folder / "metrics.json").unlink(missing_ok=True)
+    findings.detector.save(folder)
+    with whole_or_not_at_all(folder / VIEWS) as draft:
+        views: dict[str, Any] = {name: view.astype(np.float16) for name, view in findings.maps.views.items()}
+        np.savez(draft, **views)
+    if findings.losses:
+        _write_losses(folder / "losses.csv", findings.losses)
+
+
+def write_maps(folder: Path, findings: Findings, metrics: dict[str, Any], tell: Callable[[float], None]) -> None:
+    """Adds the changed area and its own time to `metrics`. `tell` hears what share is done."""
+    scene, maps, unaided = findings.scene, findings.maps, findings.unaided
+    # The unaided maps go first and are removed last, so that they are never without a file.
+    layers = dict(zip(UNAIDED, (unaided.change_map, unaided.score), strict=True)) if unaided else {}
+    layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score}
     with timed(metrics["seconds"], "write"):
-        write_geotiff(folder / "change_map.tif", scene.grid, maps.change_map)
-        write_geotiff(folder / "change_score.tif", scene.grid, maps.score)
-        detector.save(folder)
+        for done, (name, read) in enumerate(layers.items(), 1):
+            write_geotiff(folder / name, scene.grid, read)
+            tell(0.5 * done / len(layers))
+        for name in set(UNAIDED) - layers.keys():
+            (folder / name).unlink(missing_ok=True)
         if polygons.lies_on_earth(scene.grid):
             _write_polygons(folder, scene, maps, metrics)
-        if losses:
-            _write_losses(folder / "losses.csv", losses)
+        tell(0.75)
         drawn = pictures.draw(scene, maps)
         with whole_or_not_at_all(folder / "overview.png") as draft:
             pictures.side_by_side(drawn).save(draft)
-        write_text(folder / "report.html", page.render(scene, detector.config, maps, drawn, losses, metrics))
+        write_text(folder / "report.html", page.render(findings, drawn, metrics))
     write_json(folder / "metrics.json", metrics)
+    tell(1.0)
 
 
 def _write_polygons(folder: Path, scene: Scene, maps: Maps, metrics: dict[str, Any]) -> None:

@@ -8,18 +8,28 @@ import numpy as np
 from hcdjax.data.scene import Scene
 from hcdjax.ops import metrics
 from hcdjax.outputs.findings import NO_DATA, Findings, Maps
+from hcdjax.pipeline.align import Aligned
 
 logger = logging.getLogger(__name__)
 
 
 def evaluate(findings: Findings) -> dict[str, Any]:
-    """The figures, and the `warnings`, which are also logged."""
-    scene, detector = findings.scene, findings.detector
-    warnings = [warning for raster in scene.rasters.values() for warning in raster.warnings]
-    warnings += detector.method.doubts(detector.model)
+    """The figures, and the `warnings`, which are also logged. With advice, `unaided` holds the figures without it."""
+    scene, warnings = findings.scene, doubts(findings)
     for warning in warnings:
         logger.warning("%s", warning)
-    return {**figures(findings.maps, scene), "warnings": warnings}
+    result = {**figures(findings.maps, scene), "hints": len(findings.advice.hints), "warnings": warnings}
+    if findings.unaided:
+        result["unaided"] = figures(findings.unaided, scene)
+    if isinstance(scene, Aligned) and scene.displacement:
+        result["displacement"] = scene.displacement
+    return result
+
+
+def doubts(findings: Findings) -> list[str]:
+    scene, detector = findings.scene, findings.detector
+    read = [warning for raster in scene.rasters.values() for warning in raster.warnings]
+    return [*read, *(scene.doubts if isinstance(scene, Aligned) else ()), *detector.method.doubts(detector.model)]
 
 
 def figures(maps: Maps, scene: Scene) -> dict[str, float]:

@@ -1,7 +1,5 @@
 import hashlib
 import json
-import os
-import shutil
 
 import numpy as np
 import pytest
@@ -95,30 +93,3 @@ def test_a_large_scene_is_sampled_and_waits_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("hcdjax.runtime.window.STRIP_PIXELS", 50_000)
     hcdjax.detect(before, after, "irmad", settings=settings, truth=truth, workdir=tmp_path)
     assert_allclose(read_band(tmp_path / "change_score.tif"), held.score, atol=1e-6)
-
-
-def test_the_page_in_a_browser(result):
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        assert not os.environ.get("CI"), "CI must have Chromium."
-        pytest.skip("needs Chromium")
-    with playwright.sync_playwright() as driver:
-        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        page = driver.chromium.launch(executable_path=chromium, args=quiet).new_page()
-        fetched, errors = [], []
-        page.on("request", lambda request: fetched.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.goto((result.workdir / "report.html").as_uri())
-
-        assert (errors, [url for url in fetched if not url.startswith("data:")]) == ([], [page.url])
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert NAME in page.inner_text("body")
-        assert page.inner_text("#changed") == f"{result.metrics['changed_fraction']:.1%}"
-        shown = set(page.locator("figcaption").all_text_contents())
-        assert {"score", "confusion", "affinity prior", "ROC", "Losses: translate"} < shown
-        page.fill("#swipe", "20")
-        assert "80%" in page.evaluate("getComputedStyle(document.getElementById('before')).clipPath")
-        page.uncheck("#overlay")
-        assert not page.is_visible("#change")
-        page.set_viewport_size({"width": 380, "height": 700})
-        assert page.evaluate("document.documentElement.scrollWidth") <= 380

@@ -2,44 +2,41 @@
 
 import base64
 import io
-from importlib.resources import files
+import zlib
 from typing import Any
 
-import jinja2
-from ml_collections import ConfigDict
 from PIL import Image
 
 from hcdjax import __version__
-from hcdjax.data.scene import Scene
 from hcdjax.outputs.detector import recorded
-from hcdjax.outputs.findings import Maps
-from hcdjax.outputs.report import charts
+from hcdjax.outputs.findings import VIEW_PIXELS, Findings
+from hcdjax.outputs.report import charts, viewer
 from hcdjax.outputs.report.pictures import CONFUSION
-from hcdjax.training.loop import History
+from hcdjax.runtime.window import Overview, overview
 
-EXACT = ("change", "confusion")  # Pictures of classes, which lossy compression would smear.
 LONGEST_SIDE = 8192  # WebP cannot hold much more.
 
 
-def render(
-    scene: Scene,
-    config: ConfigDict,
-    maps: Maps,
-    pictures: dict[str, Image.Image],
-    losses: History,
-    metrics: dict[str, Any],
-) -> str:
+def render(findings: Findings, pictures: dict[str, Image.Image], metrics: dict[str, Any]) -> str:
+    scene, maps, losses = findings.scene, findings.maps, findings.losses
     figures = {"Scores and threshold": charts.score_histogram(maps.histogram, maps.threshold)}
     if scene.truth:
         figures["ROC"] = charts.roc(*maps.labelled(scene.truth), metrics["auc"])
     figures |= {f"Losses: {stage}": charts.loss_curves(terms) for stage, terms in losses.items()}
-    source = files("hcdjax.outputs.report").joinpath("page.html").read_text(encoding="utf-8")
-    return jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    stops = viewer.thresholds(maps.threshold)
+    levels = viewer.levels(overview(maps.score, maps.scores.shape, VIEW_PIXELS), stops)
+    step = Overview(maps.scores.shape, VIEW_PIXELS).step
+    # Lossy compression would smear the classes of the confusion map. The viewer draws the changes itself.
+    shown = {name: _webp(picture, name == "confusion") for name, picture in pictures.items() if name != "change"}
+    return viewer.templates.get_template("outputs/report/page.html").render(
         scene=scene,
-        settings=recorded(config),
+        settings=recorded(findings.detector.config),
         metrics=metrics,
-        aspect=scene.grid.width / scene.grid.height,
-        pictures={name: _embedded(_webp(picture, name in EXACT), "webp") for name, picture in pictures.items()},
+        own_threshold=findings.advice.threshold is not None,
+        viewer=viewer.describe(scene.grid, stops, maps.threshold),
+        tile={"top": 0, "left": 0, "step": step, "height": levels.shape[0], "width": levels.shape[1]},
+        levels=base64.b64encode(zlib.compress(levels.tobytes())).decode(),
+        pictures={name: _embedded(webp, "webp") for name, webp in shown.items()},
         charts={title: _embedded(svg, "svg+xml") for title, svg in figures.items()},
         legend=CONFUSION,
         version=__version__,
@@ -49,7 +46,7 @@ def render(
 def _webp(picture: Image.Image, lossless: bool) -> bytes:
     picture, buffer = picture.copy(), io.BytesIO()
     picture.thumbnail((LONGEST_SIDE, LONGEST_SIDE))
-    picture.save(buffer, "webp", lossless=lossless, quality=70, method=1)
+    picture.save(buffer, "webp", lossless=lossless, quality=80, method=1)
     return buffer.getvalue()
 
 

@@ -1,0 +1,56 @@
+"""What `viewer.js` needs to know of a map, in the report and on the review page alike."""
+
+from contextlib import suppress
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib import colormaps
+from rasterio.warp import transform
+
+from hcdjax.data.raster import Grid
+from hcdjax.outputs import polygons
+from hcdjax.outputs.findings import NO_DATA
+
+STOPS = 200  # Of the slider. A score's level among them fits in a byte.
+EARTH_CENTRED = "EPSG:4978"
+
+templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("hcdjax", "."), autoescape=True, undefined=jinja2.StrictUndefined
+)
+
+
+def thresholds(*own: float) -> list[float]:
+    """Where the slider stops: evenly, and exactly at a map's own."""
+    return sorted({*(stop / STOPS for stop in range(1, STOPS)), *own})
+
+
+def levels(score: np.ndarray, stops: list[float]) -> np.ndarray:
+    """uint8: above k just where the score is above `stops[k]`, or else `NO_DATA`."""
+    return np.where(np.isnan(score), NO_DATA, np.searchsorted(np.array(stops, np.float32), score)).astype(np.uint8)
+
+
+def describe(grid: Grid, stops: list[float], threshold: float) -> dict[str, Any]:
+    colours = colormaps["magma"]([0.0, *stops], bytes=True).tolist()
+    return {
+        "height": grid.height,
+        "width": grid.width,
+        "thresholds": stops,
+        "level": stops.index(threshold),
+        "colours": colours,
+        "gradient": ", ".join(
+            "#" + bytes(each).hex() for each in colormaps["magma"](np.linspace(0, 1, 11), bytes=True)
+        ),
+        **_on_the_ground(grid),
+    }
+
+
+def _on_the_ground(grid: Grid) -> dict[str, float]:
+    """The middle pixel's area and width in metres, if it has any."""
+    with suppress(Exception):  # PROJ's errors have no public class, and the page then counts pixels.
+        if grid.transform and polygons.lies_on_earth(grid):
+            x, y = np.transpose([grid.transform @ (grid.width // 2 + i, grid.height // 2) for i in (0, 1)])
+            width = np.linalg.norm(np.diff(transform(grid.crs, EARTH_CENTRED, x, y, [0, 0])))
+            sizes = {"pixelArea": polygons.pixel_area(grid), "pixelWidth": float(width)}
+            return sizes if np.isfinite(list(sizes.values())).all() else {}
+    return {}
