@@ -28,12 +28,15 @@ hcdjax maps what changed between two images from different sensors, without labe
 --dataset          a named scene, in --data_dir or $HCDJAX_DATA_DIR; --nodownload forbids all network use
 --config           a method or config file; --config.FIELD=VALUE changes a setting
 --model            the folder of a finished run, whose model is applied without training
+--look_for         darker or brighter maps only that kind of change, such as a flood on radar; default: any
+--hints            points or polygons with a `changed` field, or a CSV of them, that correct the map
+--review           the folder of a finished run, whose map is corrected by clicks in the browser
 --workdir          where results go (default: under runs/); the same command resumes, --overwrite replaces
 --distributed      join several hosts, or by hand with --coordinator, --process_count, --process_index"""
 
 _TEXT = (
     "before", "after", "before_bands", "after_bands", "truth", "truth_ignore", "mask", "no_change", "nodata",
-    "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator",
+    "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator", "look_for", "hints", "review",
 )  # fmt: skip
 _SWITCHES = {
     "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,

@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.help or options.version or not arguments:
             print(f"hcdjax {__version__}" if options.version else flags.HELP)
         else:
-            _run(options, settings)
+            (_review if options.review else _run)(options, settings)
     except (InputError, TrainingError) as error:
         logger.error("Error: %s", error)
         return 2 if isinstance(error, InputError) else 1
@@ -50,11 +50,16 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     from hcdjax.config import DEFAULT_METHOD, changed, load_config
 
     keep_freed_memory()
-    if options.model and settings:
-        raise InputError("A trained --model brings its own settings. Leave out --config.FIELD.")
+    if options.model and (settings or options.look_for):
+        extra = "--look_for" if options.look_for else "--config.FIELD"
+        raise InputError(f"A trained --model brings its own settings. Leave out {extra}.")
     given = {name: options[name].value for name in ("dataset", "data_dir", "download") if options[name].present}
     own_files = {"dataset": ""} if options.before else {}
     config = load_config(options.config or DEFAULT_METHOD, settings | given | own_files)
+    if options.look_for:
+        if "look_for" not in config:
+            raise InputError("This method cannot use --look_for. Leave it out, or use the default method.")
+        config = changed(config, {"look_for": options.look_for})
     if not config.download:
         os.environ.update(PROJ_NETWORK="OFF", HF_HUB_OFFLINE="1")  # Both may fetch files of their own accord.
     if options.workdir:
@@ -73,28 +78,59 @@ def _run(options: Any, settings: dict[str, str]) -> None:
         scene = suited(scene, plan.scalings)
     elif scene.is_one_image:
         plan = changed(config, {"threshold": 1.0})  # Any rule would split the rounding errors.
-    result = run(scene, plan, options.workdir or "runs", overwrite=options.overwrite, name_folder=not options.workdir)
-    scores = "".join(
-        f", {name} {result.metrics[name]:.3f}" for name in ("kappa", "oa", "auc") if name in result.metrics
-    )
-    print(f"Changed: {result.metrics['changed_fraction']:.1%}{scores}. Open {printable(result.workdir)}/report.html")
+    workdir, unnamed = options.workdir or "runs", not options.workdir
+    result = run(scene, plan, workdir, name_folder=unnamed, overwrite=options.overwrite, hints=options.hints)
+    print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")
+
+
+def _summary(metrics: dict[str, Any]) -> str:
+    """Figures that had help say so, beside those that had none."""
+
+    def figures(values: dict[str, Any]) -> str:
+        scores = "".join(f", {name} {values[name]:.3f}" for name in ("kappa", "oa", "auc") if name in values)
+        return f"{values['changed_fraction']:.1%}{scores}"
+
+    if "unaided" not in metrics:
+        return f"Changed: {figures(metrics)}."
+    count = metrics["hints"]
+    aid = f"{count} hint{'s' * (count > 1)}" if count else "your threshold"
+    return f"Changed, with {aid}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
+
+
+def _review(options: Any, settings: dict[str, str]) -> None:
+    """The run has its settings. Flags may only say where its inputs and its method's code are now."""
+    from hcdjax.config import load_config
+
+    unused = ("model", "workdir", "overwrite", "dataset", "look_for", "hints", "distributed", "coordinator")
+    for name in (*(f"config.{field}" for field in settings), *(name for name in unused if options[name].present)):
+        raise InputError(f"--review opens a run as it is. Leave out --{name}, or give it to the run's own command.")
+    places = {
+        name: options[name].value for name in ("before", "after", "data_dir", "download") if options[name].present
+    }
+    from hcdjax.review import review
+
+    review(options.review, load_config(options.config) if options.config else None, places | _reading(options))
 
 
 def _scene(options: Any, config: Any) -> Any:
     from hcdjax.data.datasets import load_dataset
     from hcdjax.data.scene import open_scene
 
+    if options.before and options.after and not options.dataset:
+        return open_scene(options.before, options.after, download=config.download, **_reading(options))
+    if options.before or options.after or not config.dataset:
+        raise InputError("Give both --before and --after, or else a --dataset. See --help.")
+    return load_dataset(config.dataset, config.data_dir, config.download, **_reading(options))
+
+
+def _reading(options: Any) -> dict[str, Any]:
+    """The keywords of `open_scene` that are given."""
     reading = {
         **{name: options[name].value for name in ("truth", "mask", "no_change", "area", "product_mask")},
         **{name: flags.bands(options[name].value, name) for name in ("before_bands", "after_bands")},
         **{name: flags.number(options[name].value, name) for name in ("nodata", "truth_ignore")},
     }
-    given = {name: value for name, value in reading.items() if options[name].present}
-    if options.before and options.after and not options.dataset:
-        return open_scene(options.before, options.after, download=config.download, **given)
-    if options.before or options.after or not config.dataset:
-        raise InputError("Give both --before and --after, or else a --dataset. See --help.")
-    return load_dataset(config.dataset, config.data_dir, config.download, **given)
+    return {name: value for name, value in reading.items() if options[name].present}
 
 
 def _stop(number: int, _: object) -> None:

@@ -1,0 +1,54 @@
+"""The local page on which a user corrects the map of a finished run."""
+
+import logging
+import os
+import sys
+import threading
+import webbrowser
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from hcdjax.errors import InputError
+from hcdjax.outputs import run_folder
+from hcdjax.outputs.detector import load_model
+from hcdjax.pipeline.align import align
+from hcdjax.pipeline.restore import is_finished, restore
+from hcdjax.review.editor import Editor
+from hcdjax.review.inputs import read_record, reopened
+from hcdjax.review.server import listen
+from hcdjax.runtime import devices
+from hcdjax.runtime.files import writable
+
+logger = logging.getLogger(__name__)
+
+
+def review(workdir: str, config: ConfigDict | None, reading: Mapping[str, Any]) -> None:
+    """Serves the page until the command is stopped. `reading` says where inputs are that have moved."""
+    with opened(workdir, config, reading) as editor:
+        server, address = listen(editor)
+        with suppress(KeyboardInterrupt):
+            print(f"Review at {address}\nEvery hint is stored at once. Press Ctrl-C to stop.", flush=True)
+            # Without a display, Python would start a text browser in this terminal.
+            if sys.platform != "linux" or {"BROWSER", "DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
+                threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+            server.serve_forever()
+        editor.close()
+
+
+@contextmanager
+def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str, Any]) -> Iterator[Editor]:
+    """Holds the folder, so that no run replaces it meanwhile."""
+    folder = Path(workdir).expanduser()
+    if not is_finished(folder):
+        raise InputError(f"{workdir} holds no finished run. Name the folder that has its report.html.")
+    record = read_record(writable(folder))
+    logger.info("Opening %s.", folder)
+    devices.use_compilation_cache()
+    with run_folder.claimed(folder, record, overwrite=False):
+        detector = load_model(folder, config)
+        scene = reopened(record, reading, detector)
+        yield Editor(folder, record, restore(folder, align(scene, detector.config), detector))

@@ -1,0 +1,166 @@
+"""What the page edits: the advice, its history, and saving."""
+
+import hashlib
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Lock, Thread
+from typing import Any
+
+import numpy as np
+import shapely
+
+from hcdjax.data.hint_files import read_hints
+from hcdjax.data.hints import Hint, agreeing, check_data
+from hcdjax.errors import InputError
+from hcdjax.outputs.advice import FILE, load_advice, replace_advice, store_advice
+from hcdjax.outputs.findings import Advice, Findings
+from hcdjax.outputs.report import viewer
+from hcdjax.outputs.run_folder import Record
+from hcdjax.pipeline.correct import Correction
+from hcdjax.pipeline.evaluate import doubts
+from hcdjax.pipeline.looks import Looks
+from hcdjax.pipeline.restore import stored_metrics
+from hcdjax.pipeline.result import conclude, fitting_seconds
+from hcdjax.review.inputs import stamps
+from hcdjax.review.tiles import Tile, Tiles
+
+SUGGESTIONS = 3
+logger = logging.getLogger(__name__)
+
+
+class Editor:
+    """Every edit is on disk before it shows. The run's other files follow on `save`."""
+
+    def __init__(self, folder: Path, record: Record, findings: Findings) -> None:
+        self.folder, self.findings, self._record = folder, findings, record
+        self._busy, self._stamps, self._metrics = Lock(), stamps(findings.scene), stored_metrics(folder)
+        self._advice, self._stored = load_advice(folder, findings.scene.grid), self._file()
+        check_data(self._advice.hints, findings.scene)
+        self._saved = self._advice if self._files_follow_advice() else None
+        self._history = [self._advice.hints[:count] for count in range(len(self._advice.hints))]
+        self._version = 0  # Of the hints, by which the page knows its tiles to be stale.
+        self._progress: float | None = None  # Of a save that is under way.
+        self._failure: str | None = None
+
+        self._looks = Looks(findings)
+        self._correction = Correction(self._looks, self._advice.hints)
+        self.tiles = Tiles(self._looks, self._busy)
+        self.stops = viewer.thresholds(self._looks.threshold, self.threshold)
+
+    @property
+    def threshold(self) -> float:
+        return self._looks.threshold if self._advice.threshold is None else self._advice.threshold
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "version": self._version,
+            "hints": [
+                {"key": _key(hint), "changed": hint.changed, **shapely.geometry.mapping(hint.place)}
+                for hint in self._advice.hints
+            ],
+            "level": self.stops.index(self.threshold),
+            "undoable": bool(self._history),
+            "saved": self._advice == self._saved,
+            "progress": self._progress,
+            "warnings": [*filter(None, [self._failure, self._altered_input()]), *doubts(self.findings)],
+        }
+
+    def levels(self, tile: Tile) -> np.ndarray:
+        return viewer.levels(self._correction.score(tile.features, tile.window, tile.step), self.stops)
+
+    def suggestions(self) -> list[list[int]]:
+        tile = self.tiles.overview
+        return self._correction.suggestions(tile.features, tile.window, tile.step, SUGGESTIONS)
+
+    def mark(self, row: int, column: int, changed: bool) -> None:
+        """In place of any hint on that very pixel."""
+        (hint,) = read_hints([(row, column, changed)], self.findings.scene.grid)
+        hint = Hint(hint.place, hint.changed, f"The hint at row {row}, column {column}")
+        with self._editing():
+            check_data([hint], self.findings.scene)
+            self._edit(agreeing([*(other for other in self._advice.hints if other.place != hint.place), hint]))
+
+    def remove(self, key: str) -> None:
+        with self._editing():
+            self._edit(tuple(hint for hint in self._advice.hints if _key(hint) != key))
+
+    def undo(self) -> None:
+        with self._editing():
+            if self._history:
+                self._follow(self._advice._replace(hints=self._history[-1]))
+                self._history.pop()
+
+    def cut_at(self, threshold: float) -> None:
+        if threshold not in self.stops:
+            raise InputError(f"{threshold!r} is not one of the slider's thresholds. Load the page again.")
+        with self._editing():
+            self._follow(self._advice._replace(threshold=None if threshold == self._looks.threshold else threshold))
+
+    def save(self) -> None:
+        """In a thread of its own, so that it outlives the tab."""
+        with self._editing():
+            if altered := self._altered_input():
+                raise InputError(altered)
+            self._progress, self._failure = 0.0, None
+            Thread(target=self._write, daemon=True).start()
+
+    def close(self) -> None:
+        if self._progress is not None:
+            logger.info("Finishing the save.")
+        self._busy.acquire()  # For good: no edit may start that the end of the process would cut short.
+        if self._advice != self._saved:
+            logger.info("The hints are in %s, but not yet in the maps. Review again, and save.", self.folder / FILE)
+
+    @contextmanager
+    def _editing(self) -> Iterator[None]:
+        if self._progress is not None:
+            raise InputError("The map is being saved. Try again when that is done.")
+        with self._busy:
+            yield
+
+    def _edit(self, hints: tuple[Hint, ...]) -> None:
+        if hints != (earlier := self._advice.hints):
+            self._follow(self._advice._replace(hints=hints))
+            self._history.append(earlier)
+
+    def _follow(self, advice: Advice) -> None:
+        correction = Correction(self._looks, advice.hints)
+        store = store_advice if self._file() == self._stored else replace_advice  # QGIS may have added to the file.
+        store(self.folder, advice, self.findings.scene.grid)
+        self._version += advice.hints != self._advice.hints
+        self._advice, self._correction, self._stored = advice, correction, self._file()
+
+    def _write(self) -> None:
+        def tell(share: float) -> None:
+            self._progress = share
+
+        with self._busy:
+            try:
+                self._saved = None
+                conclude(self.findings, self._advice, self.folder, self._record, fitting_seconds(self._metrics), tell)
+                self._saved = self._advice
+                logger.info("Saved with %d hints in %s.", len(self._advice.hints), self.folder)
+            except (OSError, MemoryError, InputError) as error:
+                self._failure = f"The map is not saved: {error}. The hints are kept; mend that, and save again."
+            finally:
+                self._progress = None
+
+    def _file(self) -> bytes | None:
+        return (self.folder / FILE).read_bytes() if (self.folder / FILE).exists() else None
+
+    def _files_follow_advice(self) -> bool:
+        if self._advice == Advice():
+            return "unaided" not in self._metrics
+        written, edited = ((self.folder / name).stat().st_mtime_ns for name in ("metrics.json", FILE))
+        return "unaided" in self._metrics and written >= edited
+
+    def _altered_input(self) -> str | None:
+        altered = [file for file, stamp in stamps(self.findings.scene).items() if stamp != self._stamps[file]]
+        remedy = "The hints are kept. Stop the command, and start it again."
+        return f"{altered[0]} has moved or changed since this page was opened. {remedy}" if altered else None
+
+
+def _key(hint: Hint) -> str:
+    return hashlib.sha256(hint.place.wkb).hexdigest()[:16]

@@ -1,0 +1,222 @@
+import http.client
+import json
+import re
+import shutil
+import signal
+import threading
+import time
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
+
+import hcdjax
+from hcdjax.data.hint_files import read_hints
+from hcdjax.data.simulated import simulate
+from hcdjax.outputs.report import pictures, viewer
+from hcdjax.review import opened, tiles
+from hcdjax.review.server import listen
+from tests.browser import browser_page, is_painted, on_screen
+from tests.data.test_hint_files import PLACED, triples
+from tests.helpers import finish, read_band, small_pair, start, write_raster
+
+RELEASE = Path(__file__).parents[1] / "released/5a346e2"
+
+
+def make_run(folder, images):
+    images = [np.array(image) for image in images[:2]]
+    images[0][20:24, 30:34] = np.nan
+    files = [write_raster(folder / f"{date}.tif", x) for date, x in zip(tiles.DATES, images, strict=True)]
+    return hcdjax.detect(*files, "irmad", workdir=folder / "run")
+
+
+@pytest.fixture
+def run(tmp_path):
+    return make_run(tmp_path, small_pair())
+
+
+def saved(editor):
+    editor.save()
+    while editor.state()["progress"] is not None:
+        time.sleep(0.02)
+    return editor.state()
+
+
+def test_tiles_show_what_save_writes(run, monkeypatch):
+    """Steps 1 and 2 are read when asked for, and 4 and 8 are held."""
+    for name, value in {"SIDE": 10, "HELD_PIXELS": 200, "OVERVIEW_PIXELS": 50}.items():
+        monkeypatch.setattr(tiles, name, value)
+    drawn = pictures.draw(run._findings.scene, run._findings.maps)
+    with opened(run.workdir, None, {}) as editor:
+        editor.mark(8, 8, True)
+        editor.mark(32, 24, False)
+        assert saved(editor)["saved"]
+        levels = viewer.levels(read_band(run.workdir / "change_score.tif"), editor.stops)
+        for place in [(0, 0, 0), (1, 2, 3), (1, 4, 6), (2, 1, 1), (4, 0, 1), (4, 1, 0)]:
+            tile = editor.tiles.get(*place)
+            at = tuple(slice(each.start, each.stop, tile.step) for each in tile.window.slices)
+            assert_allclose(np.int_(editor.levels(tile)), levels[at], atol=1)
+            for i, date in enumerate(tiles.DATES):
+                shown = tile.pictures[:, :, i] * (tile.pictures[:, :, i, 3:] > 0)
+                assert np.abs(np.int_(shown) - np.asarray(drawn[date])[at]).mean() < 1
+        assert (editor.tiles.overview.step, editor.tiles.get(1, 5, 0), editor.tiles.get(3, 0, 0)) == (8, None, None)
+    assert_array_equal(read_band(run.workdir / "change_score.tif"), run.with_hints(run.workdir / "hints.geojson").score)
+
+
+def test_edits_outlast_the_command_and_can_be_undone(run):
+    with opened(run.workdir, None, {}) as editor:
+        for hint in [(1, 2, True), (3, 4, True), (1, 2, False), (5, 6, True)]:
+            editor.mark(*hint)
+        editor.remove(editor.state()["hints"][0]["key"])
+        editor.undo()
+        editor.undo()
+        editor.cut_at(0.25)
+        with pytest.raises(hcdjax.InputError, match="row 21, column 31 lies where there is no data"):
+            editor.mark(21, 31, True)
+        assert all(np.isfinite(run.score[row, col]) for row, col in editor.suggestions())
+    assert triples(read_hints(run.workdir / "hints.geojson", PLACED)) == [(3, 4, True), (1, 2, False)]
+    with opened(run.workdir, None, {}) as editor:
+        assert (editor.state()["saved"], editor.threshold) == (False, 0.25)
+        editor.undo()
+        editor.undo()
+        saved(editor)
+    assert_array_equal(read_band(run.workdir / "change_map.tif") == 1, run.score > 0.25)
+    assert_array_equal(read_band(run.workdir / "change_map_unaided.tif"), run.change_map)
+    with opened(run.workdir, None, {}) as editor:
+        assert editor.state()["saved"]
+
+
+def test_inputs_that_moved_or_changed(run, cli, tmp_path):
+    with opened(run.workdir, None, {}) as editor:
+        moved = (tmp_path / "after.tif").rename(tmp_path / "moved.tif")
+        assert "after.tif has moved or changed" in editor.state()["warnings"][0]
+        with pytest.raises(hcdjax.InputError, match="has moved or changed"):
+            editor.save()
+    status, said = cli(f"--review={run.workdir}")
+    assert (status, "after.tif has moved" in said, "--after=FILE" in said) == (2, True, True)
+    with opened(run.workdir, None, {"after": moved}) as editor:
+        assert editor.state()["warnings"] == run.warnings
+    write_raster(tmp_path / "after.tif", small_pair()[1][::-1])
+    assert "after.tif has changed since the run" in cli(f"--review={run.workdir}")[1]
+
+
+def test_a_run_of_arrays_opens_once_they_are_files(cli, tmp_path):
+    before, after, truth = small_pair()
+    hcdjax.detect(before, after, "irmad", truth=truth, workdir=tmp_path / "run")
+    assert "add --before=FILE.npy" in cli(f"--review={tmp_path / 'run'}")[1]
+    for date, image in zip(tiles.DATES, (before, after), strict=True):
+        np.save(tmp_path / date, image)
+    with opened(tmp_path / "run", None, {date: tmp_path / f"{date}.npy" for date in tiles.DATES}) as editor:
+        assert any("is not scored" in warning for warning in editor.state()["warnings"])
+
+
+@pytest.mark.parametrize("name", ["default", "xnet"])
+def test_a_released_run_opens_and_saves(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "release"))
+    with opened(name, None, {}) as editor:
+        editor.mark(3, 3, True)
+        assert saved(editor)["saved"]
+    assert read_band(f"{name}/change_map.tif")[3, 3] == 1
+    assert_array_equal(read_band(f"{name}/change_map_unaided.tif"), read_band(RELEASE / name / "change_map.tif"))
+
+
+def test_the_server_answers_only_its_own_page(run):
+    with opened(run.workdir, None, {}) as editor:
+        server, address = listen(editor)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        own, root = urlsplit(address).netloc, urlsplit(address).path
+
+        def status(path, body=None, **headers):
+            connection = http.client.HTTPConnection(own)
+            connection.request("POST" if body else "GET", path, body, {"Content-Type": "application/json", **headers})
+            return connection.getresponse().status
+
+        try:
+            hint = json.dumps({"row": 1, "column": 2, "changed": True})
+            assert server.socket.getsockname()[0] == "127.0.0.1"
+            assert [status(path) for path in (root, f"{root}report.html", f"{root}after/0/0/0")] == [200] * 3
+            assert [status(path) for path in ("/", "/state", f"{root[:-2]}/state")] == [403] * 3
+            assert [status(root + path) for path in ("run.json", "../after.tif", "levels/1/9/9")] == [404] * 3
+            assert (
+                status(root, Host="other.invalid") == status(f"{root}mark", hint, Origin="http://other.invalid") == 403
+            )
+            assert [status(f"{root}mark", body) for body in ("{", "[]", hint.replace("1", "99"))] == [400] * 3
+            assert not editor.state()["hints"]
+            assert status(f"{root}mark", hint, Origin=f"http://{own}") == 200
+        finally:
+            server.shutdown()
+    assert triples(read_hints(run.workdir / "hints.geojson", PLACED)) == [(1, 2, True)]
+
+
+def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
+    """The scene is large enough to come in tiles. The command runs outside the checkout, as it is installed."""
+    run, shape = make_run(tmp_path, simulate(480, 600)), (480, 600)
+    depth = ndimage.distance_transform_edt(run.change_map[100:400, 100:500] == 0)
+    row, col = np.add(np.unravel_index(depth.argmax(), depth.shape), 100).tolist()
+    monkeypatch.setenv("BROWSER", "true")
+    process = start("--review=run", cwd=tmp_path)
+    try:
+        address = next(found[0] for line in process.stdout if (found := re.search(r"http://\S+", line)))
+        with browser_page(address) as (page, expect):
+
+            def settled(text):
+                expect(page.locator("#status")).to_contain_text(text)
+                page.wait_for_selector("#map[aria-busy=false]")
+
+            settled("No hints, files up to date")
+            place, area = on_screen(page, shape, row, col), page.inner_text("#area")
+            assert not is_painted(page, place)
+            page.click("#map", position=place)
+            settled("1 hint, save")
+            assert is_painted(page, {**place, "x": place["x"] + 12}) or is_painted(
+                page, {**place, "x": place["x"] - 12}
+            )
+            assert page.inner_text("#area") != area
+            page.click("#undo")
+            settled("No hints, files up to date")
+            assert page.inner_text("#area") == area
+            page.click("#map", position=on_screen(page, shape, 22, 32))
+            expect(page.locator("#refusal")).to_contain_text("no data")
+            page.click("#map", position=place)
+            settled("1 hint")
+            page.click("#suggestions button.no")
+            settled("2 hints")
+
+            page.mouse.move(400, 400)  # A drag pans, and marks nothing.
+            page.mouse.down()
+            page.mouse.move(300, 350, steps=3)
+            page.mouse.up()
+            page.mouse.wheel(0, -600)
+            expect(page.locator("#scale")).to_have_text("200 m")
+            for key in ["0", *"++++++", "Shift+ArrowDown", "Shift+ArrowDown", "Shift+ArrowLeft", "c"]:
+                page.press("#map", key)
+            settled("3 hints")
+            page.keyboard.press("Control+z")
+            settled("2 hints")
+            page.keyboard.press("u")
+            settled("3 hints")
+            page.press("#threshold", "ArrowRight")
+            threshold = float(page.inner_text("#threshold-value"))
+            page.keyboard.press("Control+s")
+            settled("3 hints, files up to date")
+
+            page.press("#map", "ArrowUp")
+            page.keyboard.press("c")
+            settled("4 hints, save")
+            page.set_viewport_size({"width": 380, "height": 700})
+            assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    finally:
+        process.send_signal(signal.SIGTERM)
+        status, said = finish(process)
+    assert (status, "not yet in the maps" in said) == (0, True), said
+
+    hints = triples(read_hints(run.workdir / "hints.geojson", run._findings.scene.grid))
+    assert (len(hints), hints[2]) == (4, (242, 299, False))
+    assert_allclose(hints[0], (row, col, True), atol=1)
+    metrics = json.loads((run.workdir / "metrics.json").read_text())
+    assert (metrics["hints"], metrics["threshold"]) == (3, threshold)
+    written = read_band(run.workdir / "change_map.tif")
+    assert_array_equal(written == 1, run.with_hints(hints[:3]).score > threshold)
