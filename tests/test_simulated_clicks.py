@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+from sklearn.metrics import cohen_kappa_score
+
+import hcdjax
+from benchmarks import hints as benchmark
+from tests.helpers import small_pair
+
+
+def test_the_benchmark_clicks_deep_in_the_largest_error_and_scores_what_users_get():
+    truth, changed = np.zeros((30, 30)), np.zeros((30, 30), bool)
+    truth[2:5, 2:28], changed[10:17, 10:17], truth[20:, 20:], changed[20:, 20:] = 1, True, np.nan, True
+    assert benchmark.deepest(changed, truth) == (13, 13)
+
+    *images, truth = small_pair()
+    result = hcdjax.detect(*images, "irmad", truth=truth)
+    curves = benchmark.simulate(result._findings, list(benchmark.USERS), 10, seed=0)
+    for count in range(4):
+        assert curves["deepest"][count] == pytest.approx(cohen_kappa_score(result.change_map.ravel(), truth.ravel()))
+        place = benchmark.deepest(result.change_map == 1, truth)
+        result = result.with_hints([(*place, truth[place])])
+    assert curves["deepest"][10] > curves["deepest"][0] + 0.1
+    assert curves["mistaken"] != curves["deepest"]
