@@ -3,6 +3,7 @@
 import logging
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,8 @@ def read_gdal(dataset: DatasetReader, name: str, nodata: float | None, labels: b
         return np.dstack([dataset.read(band, window=at) for band in bands])  # A VRT may mix types.
 
     slow = dataset.driver.startswith("JP2") or dataset.name.startswith("/vsi")
-    read = decoded_once(decode, dataset.shape, dataset.block_shapes[0]) if slow else decode
+    # GDAL need not hold on to the blocks that are kept here.
+    read = decoded_once(_with_small_cache(decode), dataset.shape, dataset.block_shapes[0]) if slow else decode
 
     def fetch(window: Window) -> np.ndarray:
         at = rasterio.windows.Window.from_slices(*window.slices)
@@ -103,6 +105,14 @@ def damaged(name: str, error: Exception) -> InputError:
         f"{name} cannot be read ({cause}). It is truncated, damaged or not an image: fetch it again, or give a "
         "GeoTIFF, JPEG 2000, VRT, ENVI, PNG, BMP, JPEG, NPY or MAT file."
     )
+
+
+def _with_small_cache(decode: Callable[[Window], np.ndarray]) -> Callable[[Window], np.ndarray]:
+    def decode_briefly(window: Window) -> np.ndarray:
+        with rasterio.Env(GDAL_CACHEMAX=32 * 2**20):
+            return decode(window)
+
+    return decode_briefly
 
 
 def _band_name(dataset: DatasetReader, band: int) -> str:
