@@ -9,7 +9,7 @@ _ANCILLARY = re.compile(
         (angles?|incidence|zenith|azimuth|qa\d*|msk|quality)(_|$)
         | ( inc(_map)?|lia|theta|[sv][az]a|ls_map|layover|shadows?|bqa|udm2?|[a-z]*mask\d?|flags?
           | scl|class(es|ification)?|clouds?|cl[dpm]|snw|prob(ability)?|cs(_cdf)?
-          | aot|wvp|tci(_[rgb])?|pvi|dem|elevation|lat(itude)?|lon(gitude)?|number_of_looks|atmos_opacity
+          | aot|wvp|tci(_[rgb])?|pvi|dem|elevation|rtc\w*_area|lat(itude)?|lon(gitude)?|number_of_looks|atmos_opacity
           | st_(b\d+|atran|cdist|drad|emis|emsd|trad|urad)
         )(_\d+m)?$
     )""",

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import shapely
-from rasterio.crs import CRS
 
 from hcdjax.data.formats import archives, vectors
 from hcdjax.data.grids import covered, joined, onto
 from hcdjax.data.opening import IMAGES, SIDECARS, Opener
-from hcdjax.data.raster import WGS84, Grid, Raster
+from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.screens import coded_screens, listed, plain_screen
 from hcdjax.data.shapes import Shapes
 from hcdjax.data.sources import Source, places
@@ -28,14 +26,12 @@ def open_shapes(source: Source, role: str) -> Shapes | None:
     """The polygons of a vector file, GeoJSON mapping, geometry or GeoDataFrame. None for anything else."""
     content = getattr(source, "__geo_interface__", source)
     if isinstance(content, dict):
-        features = content.get("features", [content])
-        geometries = [shapely.geometry.shape(x) for feature in features if (x := feature.get("geometry", feature))]
-        crs = getattr(source, "crs", None)
-        return Shapes.of(f"The {role}", geometries, CRS.from_user_input(crs) if crs else WGS84)
+        return vectors.from_geojson(content, f"The {role}", getattr(source, "crs", None))
     named = places(source)
     if not named or len(named) > 1 or named[0].is_address or named[0].is_pattern:
         return None
-    members = archives.members(named[0].checked())
+    named[0].check()
+    members = archives.members(named[0].path)
     if archives.is_container(named[0].path):  # A product's footprint and metadata are not labels.
         members = [] if any(each.suffix in IMAGES for each in members) else members
         members = [each for each in members if each.suffix in (".shp", ".gpkg", ".geojson")] or members
@@ -92,7 +88,7 @@ def open_truth(source: Source, ignore: float | None = None, download: bool = Tru
 
     known = np.where(picture == ignore, 0, picture)
     burnt = np.isnan(picture).sum() > (picture == 0).sum()
-    if (burnt and len(levels) == 1 and levels[0] > 0) or _are_ids(np.nan_to_num(known + burnt)):
+    if (burnt and len(levels) == 1 and levels[0] > 0) or (len(levels) > 2 and _are_ids(np.nan_to_num(known + burnt))):
         return _as_marks(raster, levels, ignore, burnt)
     cut = (levels[0] + levels[-1]) / 2 if len(levels) > 1 else 0.5
     undecided = np.mean(np.abs(values - cut) < (levels[-1] - levels[0]) / 4, where=values != ignore)
@@ -123,21 +119,26 @@ def _as_marks(raster: Raster, levels: list[float], ignore: float | None, burnt: 
 
 
 def _are_ids(picture: np.ndarray) -> bool:
-    """Whether each value but 0 is about one region on a background of 0, as a class or a shade of grey is not."""
+    """Whether the values number regions on a background of 0: each is about one region, or many lie in flat patches.
+
+    A few classes have many regions each, and shades of grey lie along edges.
+    """
     from scipy import ndimage
 
     levels = np.unique(picture)
-    if len(levels) < 3 or levels[0] != 0 or (levels % 1).any() or np.mean(picture == 0) < 0.2:
+    if len(levels) < 4 or levels[0] != 0 or (levels % 1).any() or np.mean(picture == 0) < 0.2:
         return False
+    middling = np.abs(picture[:, 1:] - levels[-1] / 2) < levels[-1] / 4
+    if len(levels) > 6 and np.sum(middling & (np.diff(picture) == 0)) > 0.6 * middling.sum() > 0.1 * np.sum(
+        picture > 0
+    ):
+        return True
     numbered, regions, touching = np.searchsorted(levels, picture), 0, np.ones((3, 3))
     for number, box in enumerate(ndimage.find_objects(numbered), 1):
         regions += ndimage.label(numbered[box] == number, touching)[1]
         if regions > 2 * len(levels):
             return False
-    apart = ndimage.label(numbered, touching)[1]
-    if len(levels) == 3:  # Far more often two classes.
-        return regions == apart == 2
-    return regions == len(levels) - 1 or 2 * apart > regions
+    return regions == len(levels) - 1 or 2 * ndimage.label(numbered, touching)[1] > regions
 
 
 def _parts(source: Source) -> list[Source]:

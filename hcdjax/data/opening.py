@@ -80,7 +80,8 @@ class Opener:
             paths = place.matches()
             members = [each for path in paths for each in self._members(path) if each.suffix not in SIDECARS[1:]]
             return self._among(members, place.name, chosen=not any(map(archives.is_container, paths)))
-        path = place.checked()
+        place.check()
+        path = place.path
         with _explained(place.name):
             if header := HEADERS.fullmatch(path.name):
                 beside = path.parent.glob(glob.escape(header["scene"]) + "*") if header["scene"] else [path.parent]
@@ -134,9 +135,9 @@ class Opener:
         shown = ", ".join(posixpath.basename(member.name) for member in files[:6]) + ", …" * (len(files) > 6)
         if not self.labels and len({day(_stem(member.path)) for member in files} - {None}) > 1:
             raise InputError(f"{name} holds several dates: {shown}. Name one, or list the files with commas.")
-        if not chosen and not all(map(_are_bands, by_footprint(layers))):
+        if not chosen and not _are_one_image(by_footprint(layers)):
             raise InputError(
-                f"{name} holds several images: {shown}. Name one, or the bands by a pattern, as in "
+                f"{name} holds several images: {shown}. Name one, or its bands or tiles by a pattern, as in "
                 f"{name}:{posixpath.basename(files[0].name)} or {name}:*{files[0].suffix}."
             )
         return layers
@@ -239,7 +240,13 @@ def _are_bands(layers: Sequence[Raster]) -> bool:
     ground = [layer for layer in layers if not all(map(bands.is_ancillary, layer.band_names))]
     names = [bands.plain(name) for layer in ground for name in layer.band_names]
     keys = [tuple(bands.keys(name) or re.findall(r"band_?(\d+)$", name)) for name in names]
-    return len(ground) <= 1 or (all(keys) and len(set(keys)) == len(keys))
+    return len(ground) <= 1 or (all(keys) and len(set(keys)) == len(ground) == len(keys))
+
+
+def _are_one_image(tiles: Sequence[Sequence[Raster]]) -> bool:
+    """Whether each tile is bands, and the tiles' files differ only in their numbers."""
+    patterns = {frozenset(re.sub(r"\d+", "", _stem(layer.name)) for layer in tile) for tile in tiles}
+    return len(patterns) == 1 and all(map(_are_bands, tiles))
 
 
 def _stem(path: str) -> str:

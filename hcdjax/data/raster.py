@@ -10,6 +10,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.errors import InputError
+from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.window import Window, overview, read_padded
 
 MAX_PIXELS = 2_000_000_000
@@ -97,7 +98,12 @@ class Raster:
         if step <= 1:
             return self.read(window)
         rows = range(window.top, window.bottom, step)
-        return np.concatenate([self.fetch(Window(row, window.left, 1, window.width)) for row in rows])
+        result = np.empty((len(rows), window.width, self.bands), np.float32)
+        with progress_bar("open", len(rows)) as bar:
+            for i, row in enumerate(rows):
+                result[i] = self.fetch(Window(row, window.left, 1, window.width))[0]
+                bar.update()
+        return result
 
     def digest(self) -> str:
         """The SHA-256 of the pixels as they are read."""

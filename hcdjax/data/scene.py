@@ -12,7 +12,7 @@ from hcdjax.data.images import Request, open_images
 from hcdjax.data.labels import mask_on, truth_on, union
 from hcdjax.data.pair import Pair
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.sources import Source, written
+from hcdjax.data.sources import Source, places, written
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window, cut
 
@@ -152,6 +152,8 @@ def open_scene(
         product_mask: Whether an image's own quality layers leave out its clouds, shadows and layover.
         download: Whether the network may be used.
     """
+    for place in (place for labels in (truth, mask, no_change) for place in places(labels) or ()):
+        place.check()  # Before the images, which may take long.
     chosen: list[list[int | str]] = [
         [each] if isinstance(each, str) else list(each) for each in (before_bands, after_bands)
     ]

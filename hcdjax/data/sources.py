@@ -71,13 +71,14 @@ class Place(NamedTuple):
             raise InputError(f"There is no file that matches {self.name}. Check the path.")
         return [folder / name for name in sorted(found)]
 
-    def checked(self) -> Path:
-        if not exists(self.text):
+    def check(self) -> None:
+        if self.is_pattern:
+            self.matches()
+        elif not (self.is_address or exists(self.text)):
             remedy = "Give its https address" if "://" in self.text else "Check the path"
             raise InputError(f"There is no file {self.text!r}. {remedy}; band files are separated by commas.")
-        if isfile(self.text) and not self.path.stat().st_size:
+        elif isfile(self.text) and not self.path.stat().st_size:
             raise InputError(f"{self.name} is empty. Fetch it again.")
-        return self.path
 
 
 def places(source: Source) -> list[Place] | None:

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from tests.data.ground import (
     COLS,
     OTHER,
     PATCH,
+    ROWS,
     H,
     W,
     assert_reads,
@@ -93,6 +95,7 @@ def test_no_data_is_no_claim_that_nothing_changed():
         (coded([255], [1], "u1"), 255),
         (coded([0], [1, 2, 3, 4]), None),
         (coded([0], [7, 1001, 1002, 1003]), 0),
+        (np.uint8(CLOUD * (1 + (COLS // 3) % 7 + ROWS // 3 % 2 * 7)), None),
         (coded([-1], [0, 1, 2, 3], "i2"), -1),
     ],
 )
@@ -104,6 +107,9 @@ def test_classes_are_not_taken_for_ids():
     assert_reads(scene(truth=write("t.tif", coded([0], [1, 2]), nodata=0)).truth, PATCH % 2 == 0, ~CLOUD)
     with pytest.raises(InputError, match="not a map of two classes"):
         scene(truth=coded([0], [1, 2]))
+    two = np.isin(PATCH, (1, 2))
+    assert_reads(scene(truth=PATCH * two, truth_ignore=0).truth, PATCH == 2, ~two)
+    assert_reads(scene(truth=np.where(two, PATCH - 1, np.nan)).truth, PATCH == 2, ~two)
 
 
 def vector(path, crs=UTM["crs"], where=CLOUD, **options):
@@ -111,6 +117,13 @@ def vector(path, crs=UTM["crs"], where=CLOUD, **options):
     Path(path).parent.mkdir(exist_ok=True)
     pyogrio.raw.write(path, shapes, [], [], crs=crs, geometry_type="Polygon", **options)
     return path
+
+
+def with_old_crs():
+    crs = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::3857"}}
+    content = json.loads(Path(geojson("a.geojson", outlines(crs="EPSG:3857"))).read_text())
+    Path("a.geojson").write_text(json.dumps({**content, "crs": crs}))
+    return "a.geojson"
 
 
 def without_prj():
@@ -139,6 +152,7 @@ def polygonised():
         lambda: vector("a.kml", "EPSG:4326", driver="KML"),
         lambda: vector("v/a.shp") and pack("a.zip", "v"),
         lambda: shapely.MultiPolygon([shapely.geometry.shape(each) for each in outlines()]),
+        with_old_crs,
         without_prj,
         two_layers,
         polygonised,
@@ -165,6 +179,7 @@ def test_polygons_that_cannot_serve():
         geojson("points.geojson", [{"type": "Point", "coordinates": [13.7, 45.1]}]): "points or lines",
         "a.gpkg": r"Name one, as in a\.gpkg:area",
         "cut.geojson": "cannot be read",
+        geojson("slip.geojson", [*outlines(), {"type": "Poligon", "coordinates": []}]): "cannot be read",
     }
     for source, fault in faults.items():
         for role in ("truth", "area"):

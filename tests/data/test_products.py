@@ -264,6 +264,11 @@ def test_unrelated_images_in_an_archive_must_be_named():
     with pytest.raises(InputError, match=r"several images.*both\.zip:first\.tif"):
         image("both.zip")
     assert_reads(image("both.zip:second.tif"), BANDS[..., 1])
+    write("sensors/a.tif", BANDS[..., :2], names=("B2", "B3")), write("sensors/b.tif", POWER, names=("VV", "VH"))
+    write("dates/before.tif", OTHER), write("dates/after.tif", OTHER, transform=at(20, 20))
+    for folder in ("sensors", "dates"):
+        with pytest.raises(InputError, match="several images"):
+            image(folder)
 
 
 def test_archives_have_limits(monkeypatch):

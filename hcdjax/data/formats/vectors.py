@@ -3,11 +3,12 @@
 import json
 import re
 import warnings
-from collections.abc import Sequence
-from pathlib import PurePosixPath
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
+import shapely
 from rasterio.crs import CRS
 
 from hcdjax.data.formats.archives import Member
@@ -15,12 +16,18 @@ from hcdjax.data.raster import WGS84
 from hcdjax.data.shapes import Shapes
 from hcdjax.errors import InputError, unknown
 
-SUFFIXES = (".geojson", ".json", ".gpkg", ".shp", ".fgb", ".kml")
+GEOJSON = (".geojson", ".json")
+SUFFIXES = (*GEOJSON, ".gpkg", ".shp", ".fgb", ".kml")
 CLASS_FIELD = re.compile(r"changed?|class|label|value|dn|gridcode|raster_val|flood(ed)?|mask", re.I)
+FLAGS = {"0": False, "0.0": False, "false": False, "1": True, "1.0": True, "true": True}
+FAULTS = (RuntimeError, ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError)
 
 
 def layers(member: Member) -> dict[str, int]:
     """The names and numbers of the layers that may hold polygons; none for a GeoPackage of rasters."""
+    stem = PurePosixPath(member.path).stem
+    if member.suffix in GEOJSON:
+        return {stem: 0}
     import pyogrio
 
     try:
@@ -33,8 +40,7 @@ def layers(member: Member) -> dict[str, int]:
         raise _damaged(member, error) from error
     spatial = [(name, number, kind) for number, (name, kind) in enumerate(found) if kind]
     areas = [each for each in spatial if not re.search("Point|Line", each[2])] or spatial
-    own = member.suffix in (".gpkg", ".kml")
-    return {name if own else PurePosixPath(member.path).stem: number for name, number, _ in areas}
+    return {name if member.suffix in (".gpkg", ".kml") else stem: number for name, number, _ in areas}
 
 
 def read_shapes(members: Sequence[Member], wanted: str | None, name: str) -> Shapes:
@@ -47,63 +53,94 @@ def read_shapes(members: Sequence[Member], wanted: str | None, name: str) -> Sha
             raise unknown(f"layer of {name}", wanted, names)
     if len(offered) > 1:
         raise InputError(f"{name} holds the layers {', '.join(names)}. Name one, as in {name}:{names[0]}.")
-    return _read(*offered[0][1:], name) if offered else Shapes(name, np.array([], object), None)
+    if not offered:
+        return Shapes(name, np.array([], object), None)
+    _, number, member = offered[0]
+    if member.suffix not in GEOJSON:
+        return _read_layer(member, number, name)
+    return from_geojson(_parsed(member), name, files=(member.file,))
 
 
-def _read(layer: int, member: Member, name: str) -> Shapes:
+def from_geojson(content: Any, name: str, crs: Any = None, files: tuple[Path, ...] = ()) -> Shapes:
+    """GDAL is not asked, since it passes over a feature with a slip in it and says nothing."""
+    try:
+        features = content.get("features", [content])
+        geometries = [x and shapely.geometry.shape(x) for x in (each.get("geometry", each) for each in features)]
+        rows = [each.get("properties") or {} for each in features]
+        fields = {key: [row.get(key) for row in rows] for key in set().union(*rows) if CLASS_FIELD.fullmatch(key)}
+        if content.get("crs"):  # From before RFC 7946.
+            crs = _named_crs(content["crs"]["properties"])
+        crs = CRS.from_user_input(crs) if crs else WGS84
+    except FAULTS as error:
+        raise _damaged(name, error) from error
+    return Shapes.of(name, _marked(geometries, fields), crs, files)
+
+
+def _parsed(member: Member) -> Any:
+    """In whatever encoding it was saved."""
+    text = member.read()
+    try:
+        content = json.loads(text.decode(json.detect_encoding(text), "replace").rstrip("\x1a\0"), strict=False)
+    except ValueError as error:
+        raise _damaged(member, error) from error
+    content = {"type": "FeatureCollection", "features": content} if isinstance(content, list) else content
+    if not isinstance(content, dict) or "type" not in content:
+        raise _damaged(member, ValueError("it is not GeoJSON"))
+    if re.search(r'"type": "(link|url)"', json.dumps(content.get("crs")), re.I):
+        raise InputError(f"{member.name} gives its CRS as a link, which is not followed. Save it in WGS 84.")
+    return content
+
+
+def _named_crs(properties: Mapping[str, Any]) -> str:
+    """An authority and a code, so that no address is followed."""
+    name = str(properties.get("name") or f"EPSG:{properties.get('code')}")
+    if not (found := re.search(r".*(EPSG|ESRI|OGC)\b.*?(CRS\d+|\d+)$", name, re.I)):
+        raise ValueError("its CRS has no EPSG code")
+    return f"{found[1]}:{found[2]}".upper()
+
+
+def _read_layer(member: Member, layer: int, name: str) -> Shapes:
     import pyogrio.raw
-    import shapely
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of open rings and repeated ids, which do no harm.
-            meta, _, stored, fields = pyogrio.raw.read(_source(member), layer=layer, force_2d=True)
-        geometries = shapely.from_wkb(stored, on_invalid="raise" if shapely.__version__.startswith("2.0") else "fix")
-    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise _damaged(member, error) from error
-    for field, values in zip(meta["fields"], fields, strict=True):
-        # A polygonised map has polygons for its background too.
-        if CLASS_FIELD.fullmatch(field) and {0, 1} == set(map(_flag, values)):
-            geometries = np.where([_flag(value) == 1 for value in values], geometries, None)
+            warnings.simplefilter("ignore")  # Of repeated ids and the like, which do no harm.
+            meta, _, stored, values = pyogrio.raw.read(_source(member), layer=layer, force_2d=True)
+        geometries = _marked(shapely.from_wkb(stored), dict(zip(meta["fields"], values, strict=True)))
+    except FAULTS as error:
+        raise _damaged(name, error) from error
     crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
-    if crs and not (crs.is_geographic or crs.is_projected):
-        crs = None
-    files = member.file.parent.glob("*") if member.suffix == ".shp" == member.file.suffix.lower() else [member.file]
+    files = member.file.parent.glob("*") if member.file.suffix.lower() == ".shp" else [member.file]
     own = tuple(sorted(file for file in files if file.stem == member.file.stem and file.is_file()))
-    return Shapes.of(name, geometries, WGS84 if member.suffix == ".kml" else crs, own)
+    return Shapes.of(name, geometries, crs if crs and (crs.is_geographic or crs.is_projected) else None, own)
 
 
-def _flag(value: Any) -> int | None:
-    return {"0": 0, "0.0": 0, "false": 0, "1": 1, "1.0": 1, "true": 1}.get(str(value).strip().lower())
+def _marked(geometries: Any, fields: Mapping[str, Any]) -> np.ndarray:
+    """A polygonised map has polygons for its background too, which a class of 0 tells."""
+    result = np.array([each or None for each in geometries], object)
+    for field, values in fields.items():
+        flags = [FLAGS.get(str(value).strip().lower()) for value in values]
+        if CLASS_FIELD.fullmatch(field) and set(flags) == {False, True}:
+            result[~np.array(flags, bool)] = None
+    return result
 
 
 def _source(member: Member) -> str | bytes:
-    """Text is handed over as bytes, so that GDAL writes nothing beside it and follows no link in it."""
-    if member.suffix in (".geojson", ".json"):
-        return _geojson(member)
+    """Text is handed over as bytes, so that GDAL writes nothing beside it. What may refer to a server is refused."""
+    if member.suffix in GEOJSON:
+        return json.dumps(_parsed(member)).encode()
     with member.open() as file:
         if re.search(rb"<OGR|WFS_Capabilities|^\s*\{", file.read(4096)):
             raise _damaged(member, ValueError("its content does not match its suffix"))
     return member.read() if member.suffix in (".gml", ".kml") else member.address
 
 
-def _geojson(member: Member) -> bytes:
-    """As UTF-8, whatever it was saved as."""
-    text = member.read()
-    try:
-        content = json.loads(text.decode(json.detect_encoding(text), errors="replace").rstrip("\x1a\0"), strict=False)
-    except ValueError as error:
-        raise _damaged(member, error) from error
-    content = {"type": "FeatureCollection", "features": content} if isinstance(content, list) else content
-    if not isinstance(content, dict) or not {"type", "geometryType"} & content.keys():
-        raise _damaged(member, ValueError("it is not GeoJSON"))
-    if re.search(r'"type": "(link|url)"', json.dumps(content.get("crs")), re.I):
-        raise InputError(f"{member.name} gives its CRS as a link, which is not followed. Save it in WGS 84.")
-    return json.dumps(content).encode()
-
-
-def _damaged(member: Member, error: Exception) -> InputError:
+def _damaged(source: Member | str, error: Exception) -> InputError:
+    name = source if isinstance(source, str) else source.name
+    cause = (
+        "a geometry lacks its type or coordinates" if isinstance(error, AttributeError | LookupError) else str(error)
+    )
     return InputError(
-        f"{member.name} cannot be read ({str(error).splitlines()[0][:160]}). "
+        f"{name} cannot be read ({cause.splitlines()[0][:160]}). "
         "Give GeoJSON, a GeoPackage, or a Shapefile with its .shx, .dbf and .prj."
     )

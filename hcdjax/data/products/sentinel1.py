@@ -8,7 +8,7 @@ PRODUCTS = (
     Product(
         "Sentinel-1 RTC from HyP3",
         # The six letters start with gamma0 or sigma0, and then the unit.
-        files=r"(?P<scene>S1[A-D]_[^/]*_RTC\d+_[A-Z]_[gs](?P<unit>[pad])[^/]*?)_(?P<band>[VH]{2}|ls_map)\.tiff?",
+        files=r"(?P<scene>S1[A-D]_(?:[^/]*_)?RTC\d*(?:_[A-Z]_[gs](?P<unit>[pad]))?[^/]*?)_(?P<band>[VH]{2}|ls_map)\.tiff?",
         bands=POLARISATIONS,
         masks={"LS_MAP": "ls_map"},
         nodata=0,
