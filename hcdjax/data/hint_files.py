@@ -5,8 +5,9 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -34,6 +35,15 @@ OWN = (("x", "y"), ("easting", "northing"))
 logger = logging.getLogger(__name__)
 
 
+class _Feature(NamedTuple):
+    """A hint as a file has it. Without a `crs`, its coordinates are the grid's own."""
+
+    place: shapely.Geometry
+    crs: CRS | None
+    answer: Any
+    name: str
+
+
 def read_hints(source: Hints, grid: Grid) -> tuple[Hint, ...]:
     if not isinstance(source, str | os.PathLike):
         return agreeing([_from_triple(each, f"Hint {number}", grid) for number, each in enumerate(source, 1)])
@@ -42,7 +52,16 @@ def read_hints(source: Hints, grid: Grid) -> tuple[Hint, ...]:
         raise InputError(f"There is no file of hints {os.fspath(source)!r}. Check the path.")
     if path.suffix.lower() not in (*TABLES, *vectors.SUFFIXES):
         raise InputError(f"{path} is not a kind of file that holds hints. Give GeoJSON, a GeoPackage or CSV.")
-    return agreeing(list((_from_table if path.suffix.lower() in TABLES else _from_vectors)(path, grid)))
+    found = list(_from_table(path, grid) if path.suffix.lower() in TABLES else _from_vectors(path))
+    features = [each for each in found if isinstance(each, _Feature)]
+    if features and grid.transform is None:
+        # QGIS shows such an image below the x axis.
+        sign = -1 if all(shapely.bounds(each.place)[[1, 3]].sum() < 0 for each in features) else 1
+        logger.info(
+            "The images are not georeferenced, so in %s x is the column and %sy the row.", path, "−" * (sign < 0)
+        )
+        grid = replace(grid, crs=None, transform=Affine.scale(1, sign))
+    return agreeing([_placed(each, grid) if isinstance(each, _Feature) else each for each in found])
 
 
 def _from_triple(triple: Any, name: str, grid: Grid) -> Hint:
@@ -57,7 +76,7 @@ def _from_triple(triple: Any, name: str, grid: Grid) -> Hint:
     return Hint.on(grid, shapely.Point(column, row), _answer(changed, name), name)
 
 
-def _from_table(path: Path, grid: Grid) -> Iterator[Hint]:
+def _from_table(path: Path, grid: Grid) -> Iterator[Hint | _Feature]:
     for line, cells in tables.read_table(path, FIELD):
         name = f"The hint on line {line} of {path}"
         axes = next((pair for pair in (*DEGREES, *OWN, *PIXELS) if set(pair) <= cells.keys()), None)
@@ -66,14 +85,14 @@ def _from_table(path: Path, grid: Grid) -> Iterator[Hint]:
         if axes in DEGREES and not _on_earth(grid):
             raise InputError(f"{path} is in degrees, but the images are not placed on Earth. Give row and column.")
         x, y = (tables.number(cells[axis], name, degrees=axes in DEGREES) for axis in axes)
-        name += f" ({', '.join(f'{axis} {cells[axis]}' for axis in axes)})"
         if axes in PIXELS:
-            yield _from_triple((y, x, cells[FIELD]), f"The hint on line {line} of {path}", grid)
+            yield _from_triple((y, x, cells[FIELD]), name, grid)
         else:
-            yield _placed(shapely.Point(x, y), WGS84 if axes in DEGREES else None, cells[FIELD], name, grid)
+            name += f" ({', '.join(f'{axis} {cells[axis]}' for axis in axes)})"
+            yield _Feature(shapely.Point(x, y), WGS84 if axes in DEGREES else None, cells[FIELD], name)
 
 
-def _from_vectors(path: Path, grid: Grid) -> Iterator[Hint]:
+def _from_vectors(path: Path) -> Iterator[_Feature]:
     """From every layer that has the field, since a GeoPackage keeps points and polygons apart."""
     layers = [layer for layer in read_layers(path) if len(layer.geometries)]
     if layers and not any(FIELD in layer.fields for layer in layers):
@@ -85,26 +104,19 @@ def _from_vectors(path: Path, grid: Grid) -> Iterator[Hint]:
         for number, (geometry, value) in enumerate(zip(layer.geometries, layer.fields[FIELD], strict=True), 1):
             name = f"Hint {number} of {path}" + f" (layer {layer.name})" * (len(layers) > 1)
             parts = shapely.get_parts(shapely.get_parts(geometry))
-            if not len(parts) or shapely.is_empty(parts).any() or 1 in shapely.get_dimensions(parts):
+            if not len(parts) or not np.isfinite(shapely.bounds(parts)).all() or 1 in shapely.get_dimensions(parts):
                 raise InputError(f"{name} is neither a point nor a polygon. Draw it as one, or leave it out.")
             for place in [geometry] if geometry.geom_type == "MultiPolygon" else parts:
-                yield _placed(place, layer.crs, value, name, grid)
+                yield _Feature(place, layer.crs, value, name)
 
 
-def _placed(place: shapely.Geometry, crs: CRS | None, answer: Any, name: str, grid: Grid) -> Hint:
-    """Without a `crs`, the coordinates are the grid's own: pixels, if it is not georeferenced."""
-    if grid.transform is None:
-        # QGIS shows such an image below the x axis.
-        below = shapely.bounds(place)[[1, 3]].sum() < 0
-        return Hint.on(
-            grid, shapely.transform(place, lambda xy: xy * (1, -1 if below else 1)), _answer(answer, name), name
-        )
+def _placed(feature: _Feature, grid: Grid) -> Hint:
+    place, crs, answer, name = feature
     # GeoJSON is in degrees by definition, but is often saved in metres.
-    usable = crs and _on_earth(grid) and (crs.is_projected or (crs.is_geographic and np.abs(place.bounds).max() <= 720))
-    source = Grid(1, 1, crs if usable else grid.crs, Affine.identity())
-    return Hint.on(
-        grid, shapely.transform(place, lambda xy: to_pixels(xy.T, source, grid).T), _answer(answer, name), name
-    )
+    usable = crs and (crs.is_projected or (crs.is_geographic and np.abs(place.bounds).max() <= 720))
+    source = Grid(1, 1, crs if usable and _on_earth(grid) else grid.crs, Affine.identity())
+    place = shapely.transform(place, lambda points: to_pixels(points.T, source, grid).T)
+    return Hint.on(grid, place, _answer(answer, name), name)
 
 
 def _answer(value: Any, name: str) -> bool:

@@ -16,6 +16,7 @@ from hcdjax.outputs.advice import FILE, load_advice, replace_advice
 from hcdjax.outputs.detector import Detector, load_model
 from hcdjax.outputs.findings import Advice, Findings
 from hcdjax.outputs.writing import write_training
+from hcdjax.pipeline.align import align
 from hcdjax.pipeline.fit import fit
 from hcdjax.pipeline.prepare import Reuse, Setup, prepare
 from hcdjax.pipeline.refine import refine
@@ -57,8 +58,7 @@ def run(
         advice = _advice(folder, given, setup.scene) if folder else Advice(given or ())
         if folder and (given is not None or advice != Advice()) and is_finished(folder):
             logger.info("The run is finished, so nothing is trained again.")
-            detector = setup.detector if isinstance(setup, Reuse) else load_model(folder, setup.config)
-            findings, seconds = restore(folder, setup.scene, detector), fitting_seconds(stored_metrics(folder))
+            findings, seconds = _recall(setup, folder), fitting_seconds(stored_metrics(folder))
         else:
             findings = _find(setup, folder, seconds)
         return conclude(findings, advice, folder, record, seconds)
@@ -75,6 +75,14 @@ def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) 
         with timed(seconds, "write"):
             write_training(folder, findings)
     return findings
+
+
+def _recall(setup: Setup | Reuse, folder: Path) -> Findings:
+    if isinstance(setup, Reuse):
+        return restore(folder, setup.scene, setup.detector)
+    detector = load_model(folder, setup.config)
+    alike = detector.config.align == setup.config.align  # A run of an earlier hcdjax was not aligned.
+    return restore(folder, setup.scene if alike else align(setup.scene.as_read, detector.config), detector)
 
 
 def _advice(folder: Path, given: tuple[Hint, ...] | None, scene: Scene) -> Advice:

@@ -74,15 +74,20 @@ def test_a_geopackage_of_points_and_polygons_in_another_crs(tmp_path):
     assert_array_equal(said(hints, PLACED.window._replace(top=2, height=46), 2), expected[2::2, ::2])
 
 
+def test_no_hint_is_dropped_or_mirrored_in_silence(tmp_path):
+    path = geojson(tmp_path / "h.geojson", *((shapely.Point(3, y), {"changed": 1}) for y in (5, -5)))
+    with pytest.raises(InputError, match=r"Hint 2 of .* lies outside"):
+        read_hints(path, PLAIN)
+    path.write_text(path.read_text().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(InputError, match="only 1 of its 2 features"):
+        read_hints(path, PLAIN)
+
+
 def test_polygons_may_touch_be_tiny_or_reach_beyond_the_scene(tmp_path):
     boxes = [((-9, -9, 4, 4), 1), ((4, 0, 8, 4), 0), ((20.1, 10.1, 20.3, 10.3), 1)]
-    path = geojson(tmp_path / "h.geojson", *((shapely.box(*box), {"changed": word}) for box, word in boxes[1:]))
+    path = geojson(tmp_path / "h.geojson", *((shapely.box(*box), {"changed": word}) for box, word in boxes))
     expected = np.full((48, 64), UNSAID)
-    expected[:4, 4:8], expected[10, 20] = 0, 1
-    assert_array_equal(said(read_hints(path, PLAIN), PLAIN.window), expected)
-    boxes[0] = (-9, -1, 4, 4), 1
-    expected[:4, :4] = 1
-    geojson(path, *((shapely.box(*box), {"changed": word}) for box, word in boxes))
+    expected[:4, :4], expected[:4, 4:8], expected[10, 20] = 1, 0, 1
     assert_array_equal(said(read_hints(path, PLAIN), PLAIN.window), expected)
 
 
@@ -102,6 +107,7 @@ def test_polygons_may_touch_be_tiny_or_reach_beyond_the_scene(tmp_path):
         ("row,col,changed\n1,1,2", "line 2 .* has '2' for changed"),
         ("row;col;changed\n1,234;1;1", "may be 1234 or 1.234"),
         ("lon,lat,changed\n13,7,45,1,1", "more cells than its header"),
+        ("row,col,changed\n# A remark\n#N/A,1,1", "line 3 .* '#N/A' is not a number"),
         ("a,b,changed\n1,1,1", "has no coordinates"),
         ("10,20,1", "no column named changed"),
         ({"class": 1, "place": FIELD}, "no field named changed"),

@@ -1,5 +1,6 @@
 """Reads every feature of a vector file with its fields, where `vectors` reads the area that they cover."""
 
+import json
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -36,4 +37,8 @@ def read_layers(path: Path) -> list[Layer]:
                 layers.append(Layer(name, shapely.from_wkb(stored), fields, crs))
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise _damaged(member, error) from error
+    if member.suffix in (".geojson", ".json"):  # GDAL passes over a feature that is malformed.
+        listed, read = json.loads(source).get("features"), sum(len(layer.geometries) for layer in layers)
+        if isinstance(listed, list) and read < len(listed):
+            raise _damaged(member, ValueError(f"only {read} of its {len(listed)} features are well formed"))
     return layers

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -30,7 +31,7 @@ def read_table(path: Path, column: str) -> Iterator[tuple[int, dict[str, str]]]:
 
 def number(text: str, where: str, degrees: bool = False) -> float:
     """With a decimal point or comma. Only in `degrees` can 1,234 be told from a thousand and more."""
-    plain = re.sub(r"[\s'’°]", "", text.replace("−", "-"))
+    plain = re.sub(r"[\s'’°]", "", unicodedata.normalize("NFKC", text).replace("−", "-"))
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", plain) and not degrees:
         raise InputError(f"{where}: {text} may be {plain.replace(',', '')} or {plain.replace(',', '.')}. Write one.")
     for thousands, point in (",.", ".,"):
@@ -48,7 +49,8 @@ def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]]) -> 
     for line, cells in lines:
         if any(cells[len(header) :]):
             raise InputError(f"Line {line} of {path} has more cells than its header. Quote cells that hold commas.")
-        if any(cells) and not cells[0].startswith("#") and [cell.lower() for cell in cells] != header:
+        comment = cells and re.match(r"#(\s|$)", cells[0])  # Unlike a spreadsheet's #N/A.
+        if any(cells) and not comment and [cell.lower() for cell in cells] != header:
             yield line, dict.fromkeys(header, "") | dict(zip(header, cells, strict=False))
 
 
