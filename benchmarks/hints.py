@@ -10,6 +10,7 @@ import os
 import re
 import shutil
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -131,15 +132,17 @@ def plot(means: dict[str, Any], counts: list[int]) -> Figure:
     return figure
 
 
-# From the click to the frame that shows the last tile in view.
-TIME_A_CLICK = """() => { window.followed = new Promise((resolve) => {
+# Seconds from the next click until a frame has shown all in view as a draft or better, and then sharp.
+TIME_A_CLICK = """() => {
     const map = document.getElementById("map");
-    map.addEventListener("pointerup", ({ timeStamp }) => new MutationObserver((changes, observer) => {
-        if (map.ariaBusy !== "false" || !changes.some((change) => change.oldValue === "true")) return;
+    const until = (start, stages) => new Promise((resolve) => new MutationObserver((_, observer) => {
+        if (!stages.includes(map.dataset.stage)) return;
         observer.disconnect();
-        requestAnimationFrame(() => resolve((performance.now() - timeStamp) / 1000));
-    }).observe(map, { attributeFilter: ["aria-busy"], attributeOldValue: true }), { once: true });
-}) }"""
+        requestAnimationFrame(() => setTimeout(() => resolve((performance.now() - start) / 1000)));
+    }).observe(map, { attributeFilter: ["data-stage"] }));
+    window.followed = new Promise((resolve) => map.addEventListener("pointerup", resolve, { once: true })).then(
+        ({ timeStamp }) => Promise.all([until(timeStamp, ["draft", "sharp"]), until(timeStamp, ["sharp"])]));
+}"""
 
 
 def time_page(address: str, clicks: int) -> dict[str, float]:
@@ -148,7 +151,9 @@ def time_page(address: str, clicks: int) -> dict[str, float]:
 
     rng, seconds, idle = np.random.default_rng(0), [], "#map[aria-busy=false]"
     with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium") or shutil.which("chromium-browser"))
+        chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        browser = driver.chromium.launch(executable_path=chromium, args=quiet)
         page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.set_default_timeout(600_000)
         page.goto(address)
@@ -164,7 +169,9 @@ def time_page(address: str, clicks: int) -> dict[str, float]:
         start = time.perf_counter()
         page.click("#save")
         page.wait_for_selector("text=files up to date")
-    return {"median": float(np.median(seconds)), "slowest": max(seconds), "save": time.perf_counter() - start}
+        saving = time.perf_counter() - start
+    follows, sharp = np.transpose(seconds).tolist()
+    return {"median": statistics.median(follows), "slowest": max(follows), "sharp": max(sharp), "save": saving}
 
 
 def latency(journal: common.Journal, options: Any) -> None:
@@ -185,7 +192,9 @@ def latency(journal: common.Journal, options: Any) -> None:
     sides = [round(np.sqrt(1e6 * megapixels)) for megapixels in options.megapixels]
     times = {side: journal.get(f"latency|{side}|{options.clicks}", partial(measure, side)) for side in sides}
     rows = [[f"{side:,}²", *each.values()] for side, each in times.items()]
-    common.print_table(["Pixels", "Seconds to open", "Median click", "Slowest click", "Save"], rows)
+    common.print_table(
+        ["Pixels", "Seconds to open", "Median click", "Slowest click", "Slowest until sharp", "Save"], rows
+    )
 
 
 def main() -> None:

@@ -30,7 +30,7 @@ TWIN_RATES = (2.5, 3.5, 1.8, 0.2, 0.0)  # Ground so like an answered place is dr
 TWIN_MARGIN = 0.25  # to this margin on the answer's side, however sure the unaided score was.
 
 MOST_CENTRES = 96  # Bounds the work for each pixel, however many answers there are.
-CHUNK = 1024  # Pixels whose kernel values stay in cache.
+CHUNK = 2048  # Pixels whose kernel values stay in cache.
 
 
 def margin(score: np.ndarray, threshold: float) -> np.ndarray:
@@ -82,10 +82,12 @@ class Kernel(NamedTuple):
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """[n, F], [m, F] → [n, m]."""
-        total = (a * self.slopes**2) @ b.T
-        for variance, rates in zip(VARIANCES, self.rates, strict=True):
-            total += variance * np.exp(_log_gaussian(a, b, rates))
-        return total
+        return np.tensordot(np.array(VARIANCES, a.dtype), self.gaussians(a, b), 1) + (a * self.slopes**2) @ b.T
+
+    def gaussians(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """[n, F], [m, F] → [3, n, m]. A floor keeps denormals away, which are slow."""
+        logs = _log_gaussians(a, b, self.rates)
+        return np.exp(logs.clip(-30, 0, out=logs), out=logs)
 
     def diagonal(self, a: np.ndarray) -> np.ndarray:
         return sum(VARIANCES) + a**2 @ self.slopes**2
@@ -108,12 +110,14 @@ class Lesson(NamedTuple):
         return result.reshape(margins.shape)
 
     def shift(self, features: np.ndarray) -> np.ndarray:
-        """The Gaussian process's part: [n, F] → [n]."""
-        return self.weights @ self.kernel(self.centres, features)
+        """The Gaussian process's part, `weights @ kernel(centres, features)`: [n, F] → [n]."""
+        slope = self.weights @ self.centres * self.kernel.slopes**2
+        parts = self.weights @ self.kernel.gaussians(self.centres, features)
+        return np.array(VARIANCES, np.float32) @ parts + features @ slope
 
     def twin(self, features: np.ndarray) -> np.ndarray:
         """1 for the very likeness of a changed place, −1 of an unchanged one, 0 of neither or both: [n, F] → [n]."""
-        likeness = _log_gaussian(self.centres, features, self.kernel.twin_rates)
+        likeness = _log_gaussians(self.centres, features, self.kernel.twin_rates[None])[0]
         yes, no = (np.exp(likeness[side].max(axis=0, initial=-np.inf)) for side in (self.changed, ~self.changed))
         return yes - no
 
@@ -156,13 +160,13 @@ def most_telling(kernel: Kernel, features: np.ndarray, margins: np.ndarray, aske
     return chosen
 
 
-def _log_gaussian(a: np.ndarray, b: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """−½ ‖rates · (a − b)‖² for every pair: [n, F], [m, F] → [n, m]. Its floor keeps slow denormals away."""
-    squares = rates**2
-    result = (a * squares) @ b.T
-    result -= (a**2 @ squares / 2)[:, None]
-    result -= b**2 @ squares / 2
-    return np.maximum(result, -30, out=result)
+def _log_gaussians(a: np.ndarray, b: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """−½ ‖rates · (a − b)‖² for all rates and pairs, as one product: [n, F], [m, F], [P, F] → [P, n, m]."""
+    squares, count = rates**2, len(rates)
+    own = np.eye(count, dtype=a.dtype)[:, None].repeat(len(a), axis=1)
+    left = np.dstack([squares[:, None] * a, own, squares @ a.T**2 / -2])
+    right = np.vstack([b.T, squares @ b.T**2 / -2, np.ones_like(b[:, 0])])
+    return (left.reshape(count * len(a), len(right)) @ right).reshape(count, len(a), len(b))
 
 
 def _pivoted_cholesky(kernel: Kernel, features: np.ndarray) -> tuple[list[int], np.ndarray]:

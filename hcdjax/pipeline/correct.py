@@ -27,7 +27,7 @@ class Correction:
         each = [looks.of_hint(hint) for hint in hints]
         self._asked = np.concatenate([np.empty((0, len(looks.kernel.slopes)), np.float32), *each])
         changed = np.repeat([hint.changed for hint in hints], list(map(len, each))).astype(bool)
-        self._lesson = maths.learn(looks.kernel, self._asked, looks.margins(self._asked), changed)
+        self.lesson = maths.learn(looks.kernel, self._asked, looks.margins(self._asked), changed)
 
     def score(self, features: np.ndarray, window: Window, step: int = 1) -> np.ndarray:
         """[h, w] from `Looks.read(window, step)`. A hinted pixel is 1 or 0, so that no threshold overrules it."""
@@ -45,7 +45,7 @@ class Correction:
         return (places[best] * step + window[:2]).tolist()
 
     def _margins(self, features: np.ndarray) -> np.ndarray:
-        return self._lesson(features, self.looks.margins(features))
+        return self.lesson(features, self.looks.margins(features))
 
 
 def correct(

@@ -61,14 +61,18 @@ class Editor:
                 for hint in self._advice.hints
             ],
             "level": self.stops.index(self.threshold),
+            "centres": len(self._correction.lesson.centres),
             "undoable": bool(self._history),
             "saved": self._advice == self._saved,
             "progress": self._progress,
             "warnings": [*filter(None, [self._failure, self._altered_input()]), *doubts(self.findings)],
         }
 
-    def levels(self, tile: Tile) -> np.ndarray:
-        return viewer.levels(self._correction.score(tile.features, tile.window, tile.step), self.stops)
+    def levels(self, tile: Tile, grain: int = 1) -> np.ndarray:
+        """uint8 [h, w]. A draft is quicker: it repeats one level over each square of `grain` pixels."""
+        score = self._correction.score(tile.features[::grain, ::grain], tile.window, tile.step * grain)
+        height, width = tile.features.shape[:2]
+        return viewer.levels(score, self.stops).repeat(grain, axis=0).repeat(grain, axis=1)[:height, :width]
 
     def suggestions(self) -> list[list[int]]:
         tile = self.tiles.overview

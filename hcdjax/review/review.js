@@ -1,6 +1,8 @@
 // The review page: fetches the tiles in view, and sends each edit to the server at once.
 
 const VIEW_PIXELS = 2 ** 20; // At most, of the tiles' own, which bounds the work of a click on any screen.
+const DRAFT_WORK = 8e6; // In pixels times the hints that are weighed for each,
+const FIXED_WORK = 12; // of which so many stand for the rest of a pixel's cost.
 const KEPT_TILES = 150;
 const LISTED_HINTS = 50;
 const COLOURS = { changed: "#d81b45", unchanged: "#1565c0", suggested: "#8a5a00" };
@@ -25,16 +27,12 @@ class Tiles {
     Object.assign(this, { viewer, side, overviewStep, known: new Map(), loading: new Set(), version: null });
     const { height, width } = viewer.config;
     this.overview = this.blank("0/0/0", overviewStep, 0, 0, height, width);
-    viewer.details = () => (this.load(), this.inView().filter((tile) => tile.before && this.isUsable(tile)));
+    // A tile stays on show while its next levels are on their way.
+    viewer.details = () => (this.load(), this.inView().filter((tile) => tile.version >= this.version - 1));
   }
 
   blank(path, step, top, left, bottom, right) {
     return { path, step, top, left, height: Math.ceil((bottom - top) / step), width: Math.ceil((right - left) / step) };
-  }
-
-  // A tile may lag only while the overview does too, or its new levels are on their way.
-  isUsable(tile) {
-    return tile.version >= this.overview.version || tile.version === this.version - 1;
   }
 
   inView() {
@@ -59,30 +57,42 @@ class Tiles {
     return tiles;
   }
 
-  // A few at a time, so that a click never waits behind tiles that have left the view.
+  // A few at a time, so that a click never waits behind tiles that have left the view. After an edit, all come
+  // first as drafts, whose grain bounds the wait however many hints there are.
   load() {
     if (this.paused || this.version === null) return;
-    const stale = [this.overview, ...this.inView()].filter((tile) => tile.version !== this.version);
-    $("map").ariaBusy = stale.length > 0;
-    for (const tile of stale) {
-      const room = this.loading.size < (tile.before ? 4 : 2);
-      if (room && !this.loading.has(tile)) this.fetch(tile).catch((error) => ((this.paused = true), refuse(error)));
+    const shown = [this.overview, ...this.inView()];
+    const stale = shown.filter((tile) => tile.version !== this.version);
+    const wanted = stale.length ? stale : shown.filter((tile) => tile.grain > 1);
+    const work = shown.reduce((sum, tile) => sum + tile.height * tile.width, 0) * (this.centres + FIXED_WORK);
+    const grain = stale.length ? clamp(Math.ceil(Math.sqrt(work / DRAFT_WORK)), 1, 16) : 1;
+    const stage = stale.length ? "stale" : wanted.length ? "draft" : "sharp";
+    if (stage !== $("map").dataset.stage) {
+      Object.assign($("map"), { ariaBusy: stage !== "sharp" }).dataset.stage = stage;
+      if (stage !== "stale") this.viewer.refresh();
+    }
+    if (!stale.length) this.onFollowed();
+    for (const tile of wanted) {
+      const room = this.loading.size < (tile.before && stale.length ? 4 : 2);
+      if (!room || this.loading.has(tile)) continue;
+      this.fetch(tile, tile.before ? grain : 1).catch((error) => ((this.paused = true), refuse(error)));
     }
   }
 
-  async fetch(tile) {
+  async fetch(tile, grain) {
     const { version, viewer } = this;
+    const fresh = !tile.before;
     this.loading.add(tile);
     try {
-      const levels = new Uint8Array(await (await call(`levels/${tile.path}`)).arrayBuffer());
+      const levels = new Uint8Array(await (await call(`levels/${grain}/${tile.path}`)).arrayBuffer());
       const dates = ["before", "after"].map((date) => tile[date] ?? picture(`${date}/${tile.path}`));
       const [before, after] = await Promise.all(dates);
-      Object.assign(tile, { levels, before, after, version });
+      Object.assign(tile, { levels, before, after, version, grain });
     } finally {
       this.loading.delete(tile);
     }
-    if (tile === this.overview) (viewer.overview = tile), viewer.refresh();
-    viewer.redraw();
+    if (tile === this.overview) viewer.overview = tile;
+    if (fresh || tile === this.overview) viewer.redraw(); // The others are drawn together, when all have come.
     this.load();
   }
 }
@@ -114,7 +124,7 @@ function drawHint(context, viewer, hint) {
 function review(viewer, tiling) {
   const tiles = new Tiles(viewer, tiling);
   let state = { version: -1, hints: [] };
-  let suggestions = [];
+  let [suggestions, suggested] = [[], null];
 
   const act = (path, content) =>
     call(path, content)
@@ -148,8 +158,8 @@ function review(viewer, tiling) {
     $("progress").value = state.progress ?? 1;
     saving ? $("saving").open || $("saving").showModal() : $("saving").close();
     if (saving) setTimeout(() => act("state"), 250);
-    Object.assign(tiles, { version: state.version, paused: saving }).load();
-    if (edited) listHints(), suggest().catch(refuse);
+    if (edited) listHints();
+    Object.assign(tiles, { version: state.version, centres: state.centres, paused: saving }).load();
   }
 
   function listHints() {
@@ -166,6 +176,8 @@ function review(viewer, tiling) {
 
   async function suggest() {
     const { version } = state;
+    if (version === suggested) return;
+    suggested = version;
     const places = await (await call("suggestions")).json();
     if (version !== state.version) return;
     suggestions = places;
@@ -184,6 +196,7 @@ function review(viewer, tiling) {
     });
     for (const hint of state.hints) drawHint(context, viewer, hint);
   };
+  tiles.onFollowed = () => suggest().catch(refuse);
   viewer.onPick = (pixel, event) => mark(pixel, $("say-changed").checked !== event.shiftKey);
   $("threshold").onchange = () => act("threshold", { threshold: viewer.config.thresholds[viewer.level] });
   $("undo").onclick = () => act("undo", {});

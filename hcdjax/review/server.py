@@ -83,9 +83,9 @@ def _routes(editor: Editor) -> Blueprint:
         path = (editor.folder / "report.html").absolute()
         return send_file(path) if path.is_file() and not path.is_symlink() else abort(404)
 
-    @routes.get("/levels/<int:step>/<int:row>/<int:column>")
-    def levels(**place: int) -> Response:
-        return Response(editor.levels(tile(**place)).tobytes(), mimetype="application/octet-stream")
+    @routes.get("/levels/<int(min=1, max=16):grain>/<int:step>/<int:row>/<int:column>")
+    def levels(grain: int, **place: int) -> Response:
+        return Response(editor.levels(tile(**place), grain).tobytes(), mimetype="application/octet-stream")
 
     @routes.get("/<any(before, after):date>/<int:step>/<int:row>/<int:column>")
     def picture(date: str, **place: int) -> Response:

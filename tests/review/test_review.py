@@ -59,6 +59,10 @@ def test_tiles_show_what_save_writes(run, monkeypatch):
             tile = editor.tiles.get(*place)
             at = tuple(slice(each.start, each.stop, tile.step) for each in tile.window.slices)
             assert_allclose(np.int_(editor.levels(tile)), levels[at], atol=1)
+            draft = editor.levels(tile, grain=3)
+            rows, cols = np.indices(draft.shape) // 3 * 3
+            unhinted = ~np.isin(draft, (0, len(editor.stops)))
+            assert_allclose(np.int_(draft[unhinted]), levels[at][rows, cols][unhinted], atol=1)
             for i, date in enumerate(tiles.DATES):
                 shown = tile.pictures[:, :, i] * (tile.pictures[:, :, i, 3:] > 0)
                 assert np.abs(np.int_(shown) - np.asarray(drawn[date])[at]).mean() < 1
@@ -139,7 +143,7 @@ def test_the_server_answers_only_its_own_page(run):
             assert server.socket.getsockname()[0] == "127.0.0.1"
             assert [status(path) for path in (root, f"{root}report.html", f"{root}after/0/0/0")] == [200] * 3
             assert [status(path) for path in ("/", "/state", f"{root[:-2]}/state")] == [403] * 3
-            assert [status(root + path) for path in ("run.json", "../after.tif", "levels/1/9/9")] == [404] * 3
+            assert [status(root + path) for path in ("run.json", "../after.tif", "levels/1/1/9/9")] == [404] * 3
             assert (
                 status(root, Host="other.invalid") == status(f"{root}mark", hint, Origin="http://other.invalid") == 403
             )

@@ -272,7 +272,8 @@ class Viewer {
         if (overlay === "score" || level > cut) palette.set(overlay === "score" ? colour : CHANGE, 4 * level);
       });
       const [colours, data] = [new Uint32Array(palette.buffer), new ImageData(tile.width, tile.height)];
-      new Uint32Array(data.data.buffer).set(new Uint32Array(tile.levels).map((level) => colours[level]));
+      const [{ levels }, pixels] = [tile, new Uint32Array(data.data.buffer)];
+      for (let index = 0; index < levels.length; index++) pixels[index] = colours[levels[index]];
       const canvas = tile.paint?.canvas ?? new OffscreenCanvas(tile.width, tile.height);
       canvas.getContext("2d").putImageData(data, 0, 0);
       tile.paint = { style, levels: tile.levels, canvas };
