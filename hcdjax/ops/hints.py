@@ -28,6 +28,7 @@ NOISE = 0.15  # The variance that lets a mistaken answer be outvoted.
 CHANGED, UNCHANGED = 0.67, -0.38  # The margins that answers ask for.
 TWIN_RATES = (2.5, 3.5, 1.8, 0.2, 0.0)  # Ground so like an answered place is drawn
 TWIN_MARGIN = 0.25  # to this margin on the answer's side, however sure the unaided score was.
+DOUBT = 0.5  # The share of the process's deviation by which a margin is taken to err, for suggestions.
 
 MOST_CENTRES = 96  # Bounds the work for each pixel, however many answers there are.
 CHUNK = 2048  # Pixels whose kernel values stay in cache.
@@ -152,7 +153,7 @@ def most_telling(kernel: Kernel, features: np.ndarray, margins: np.ndarray, aske
     chosen: list[int] = []
     for _ in range(min(count, n)):
         variance = np.maximum(covariance.diagonal(), 0) + NOISE
-        doubt = special.ndtr(-abs(margins) / np.sqrt(variance))
+        doubt = special.ndtr(-abs(margins) / (DOUBT * np.sqrt(variance)))
         worth = doubt * (doubt @ covariance**2) / variance
         worth[chosen] = -1
         chosen.append(best := int(worth.argmax()))
