@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import shapely
 from affine import Affine
-from rasterio.warp import transform
 
+from hcdjax.data.grids import to_pixels
 from hcdjax.data.hint_files import read_hints
-from hcdjax.data.raster import Grid
+from hcdjax.data.raster import WGS84, Grid
 from hcdjax.errors import InputError
 from hcdjax.outputs.findings import Advice
 from hcdjax.outputs.polygons import lies_on_earth
@@ -45,8 +45,9 @@ def store_advice(folder: Path, advice: Advice, grid: Grid) -> None:
         return
 
     def placed(points: np.ndarray) -> np.ndarray:
-        x, y = (grid.transform or Affine.identity()) @ tuple(points.T)
-        return np.transpose(transform(grid.crs, "OGC:CRS84", x, y) if lies_on_earth(grid) else (x, y))
+        systems = (WGS84, grid.crs) if lies_on_earth(grid) else (grid.crs,)
+        options = (to_pixels(points.T, grid, Grid(1, 1, crs, Affine.identity())).T for crs in systems)
+        return next(each for each in options if np.isfinite(each).all())
 
     places = shapely.transform([hint.place for hint in advice.hints], placed) if advice.hints else []
     features = [
