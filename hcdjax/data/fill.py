@@ -32,7 +32,7 @@ def without_outliers(raster: Raster, probe: np.ndarray) -> tuple[Raster, np.ndar
 def without_zeros(raster: Raster, probe: np.ndarray) -> Raster:
     """Masks patches that are 0 in every band, unless the real values come down to 0 too, as clipped ones do.
 
-    An 8-bit picture may be stretched to anything, so there black or white must also fill the corners.
+    An 8-bit picture may be stretched to anything, so there black or white must fill the corners, or lie far off.
     """
     picture = is_picture(probe)
     for value in (0, 255) if picture else (0,):
@@ -44,7 +44,9 @@ def without_zeros(raster: Raster, probe: np.ndarray) -> Raster:
             signed = np.mean(real < 0) > 0.05 and np.mean(real == 0) < 0.01 * flat.mean()  # So 0 is no limit.
             if raster.unit or signed or _lies_apart(real, value, steps=8):
                 return _found(raster, value, every_band=True)
-        elif flat[[0, 0, -1, -1], [0, -1, 0, -1]].sum() >= 3 and _lies_apart(real, value, steps=2):
+        elif (flat[[0, 0, -1, -1], [0, -1, 0, -1]].sum() >= 3 and _lies_apart(real, value, steps=2)) or (
+            value == 0 and _lies_apart(real, value, steps=96)
+        ):
             return _found(raster, value, every_band=True)
         elif value == 0 and flat.mean() > 0.01 and _lies_apart(real, value, steps=24):
             hint = "is pure black, and is taken as data. If that is a fill, pass --nodata=0."
@@ -60,12 +62,13 @@ def _outlier(values: np.ndarray) -> float | None:
         rest = values[np.isfinite(values) & (values != value)]
         if len(np.unique(rest[:: len(rest) // 2**14 + 1])) < 16:
             continue
-        # Another fill may wait at the other end.
-        gaps = np.abs(rest - value)
-        gap, spread = gaps.min(), np.ptp(np.quantile(gaps[gaps < gaps.max()], (0.001, 0.999)))
+        inner = rest[(rest > rest.min()) & (rest < rest.max())]  # Another fill may wait at the other end.
+        low, high = np.quantile(inner, (0.001, 0.999)).tolist()
+        gap, spread = float(np.abs(rest - value).min()), high - low
+        impossible = value < 0 <= np.quantile(inner, 0.02) or value == 1 < low / 50  # Such as a 0 that was rescaled.
         usual = abs(value) in TYPE_LIMITS or re.fullmatch(r"-?9+(\.9+)?|-?9{3,}8|-[1-9]0*", f"{value:.7g}")
-        clear = gap > 0.05 * spread or value < 0 <= rest.min()
-        if gap > 3 * spread > 0 or (usual and clear and _lies_apart(rest[:, None], value, steps=8)):
+        suspect = impossible or (usual and gap > 0.05 * spread)
+        if gap > 3 * spread > 0 or (suspect and _lies_apart(rest[:, None], value, steps=8)):
             return value
     return None
 
@@ -79,8 +82,10 @@ def _lies_apart(real: np.ndarray, value: float, steps: int) -> bool:
 
 
 def _has_run(flags: np.ndarray) -> bool:
-    width = flags.shape[1] - RUN + 1
-    return width > 0 and bool(np.logical_and.reduce([flags[:, i : i + width] for i in range(RUN)]).any())
+    def down(lines: np.ndarray) -> bool:
+        return bool(np.logical_and.reduce([lines[i : len(lines) - RUN + 1 + i] for i in range(RUN)]).any())
+
+    return any(down(lines) for lines in (flags.T, flags) if len(lines) >= RUN)
 
 
 def _found(raster: Raster, value: float, every_band: bool) -> Raster:

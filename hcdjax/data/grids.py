@@ -196,7 +196,7 @@ def _warp(raster: Raster, target: Grid, resampling: Resampling) -> np.ndarray:
 
 
 def _turns(source: Grid, target: Grid) -> list[Grid]:
-    """`source` at each turn of the globe where it meets `target`, since GDAL takes −10° and 350° for two places."""
+    """`source` at each turn of the globe where it meets `target`, since −10° and 350° are one place."""
     if not (_in_degrees(source) and _in_degrees(target) and source.transform):
         return [source]
     (west, east), (low, high) = _longitudes(source), _longitudes(target)

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hcdjax.data.fill import without_value
 from hcdjax.data.formats import archives, vectors
 from hcdjax.data.grids import covered, joined, onto
 from hcdjax.data.opening import IMAGES, SIDECARS, Opener
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.screens import coded_screens, listed, plain_screen
+from hcdjax.data.screens import coded_screens, levels_of, listed, plain_screen
 from hcdjax.data.shapes import Shapes
 from hcdjax.data.sources import Source, places
 from hcdjax.errors import InputError
@@ -79,6 +80,8 @@ def open_truth(source: Source, ignore: float | None = None, download: bool = Tru
     """A raster as one band with 1 for changed and 0 for unchanged. The log states the rule that was applied."""
     raster = _grey(Opener("truth", labels=True, download=download).raster(source))
     picture = raster.overview(2**24)[..., 0]
+    if ignore is None and np.mean(picture == 255) > 0.5 and levels_of(picture).tolist() == [1, 255]:
+        raster, picture = without_value(raster, 255, every_band=True), np.where(picture == 255, np.nan, picture)
     values = picture[np.isfinite(picture) & (picture != ignore)]
     levels = np.unique(values).tolist()
     if ignore is None and len(levels) == 3 and (levels == [0, 1, 255] or (levels[0] < 0 and levels[1] == 0)):
@@ -97,6 +100,11 @@ def open_truth(source: Source, ignore: float | None = None, download: bool = Tru
             f"{raster.name} is not a map of two classes: it holds {listed(np.array(levels))}. "
             "If one value means unlabelled, name it with --truth_ignore."
         )
+    if burnt and len(levels) == 2 and levels[0] > 0:
+        classes = (
+            f"{levels[0]:g} is taken as unchanged and {levels[1]:g} as changed. If both mark changes, make them 1."
+        )
+        raster = raster.warned(f"{raster.name}: {classes}")
     ignored = "" if ignore is None else f", {ignore:g} is unlabelled"
     logger.info("Truth: values above %g are changed, the rest unchanged%s.", cut, ignored)
     return raster.mapped(lambda x: np.where(np.isnan(x) | (x == ignore), np.nan, x > cut).astype(np.float32))

@@ -29,7 +29,7 @@ class Place(NamedTuple):
             return cls(text)
         if address := _ADDRESS.fullmatch(text.strip()):
             return cls(f"{address[1].lower()}://{address[2]}")
-        text = expanduser(text.strip())
+        text = expanduser(re.sub(r'^(?:NETCDF|HDF5):"?(.*?)"?(:[^:]*)$', r"\1\2", text.strip()))  # As GDAL writes it.
         file, _, part = text.rpartition(":")
         named = not exists(text) and (exists(file) or file.lower().endswith((".mat", ".nc")))
         return cls(file, part.strip()) if named else cls(text)

@@ -77,7 +77,9 @@ def _is_speckled(values: np.ndarray) -> bool:
     if len(level) < 1000:
         return False
     dark, bright = level <= np.quantile(level, 0.25), level >= np.quantile(level, 0.75)
-    proportional = step[bright].mean() > step[dark].mean() * (level[bright].mean() / level[dark].mean()) ** 0.6
+    proportional = step[bright].mean() > step[dark].mean() * (level[bright].mean() / level[dark].mean()) ** 0.55
     roughness, known = np.median(step / level), values[np.isfinite(values)]
-    filtered = roughness > 0.04 and len(np.unique(known)) > 1000 and skewness(known.astype(float)) > 1
+    distinct = len(np.unique(known))
+    tail = 0.25 if distinct > min(len(known) / 2, 2**16) else 1
+    filtered = roughness > 0.04 and distinct > 1000 and skewness(known.astype(float)) > tail
     return bool(proportional and (roughness > 0.15 or filtered))

@@ -156,6 +156,18 @@ def test_netcdf_in_bare_degrees(order, west):
         assert_allclose(open_scene(before, source).after.read()[..., 0], OTHER[:, 10:], rtol=1e-5)
 
 
+def test_netcdf_with_plain_coordinates_or_none_is_not_upside_down():
+    array = xr.DataArray(np.float32(OTHER), dims=("y", "x"), name="v")
+    array.to_netcdf("none.nc")
+    assert_reads(image('NETCDF:"none.nc":v'), OTHER)
+    array.assign_coords(y=YS, x=XS)[4:].to_netcdf("plain.nc")
+    assert_reads(image("plain.nc"), OTHER[4:])
+    cube().drop_vars("band").to_dataset(name="v").to_netcdf("last.nc")
+    assert_reads(image("last.nc"), IMAGE)
+    xr.DataArray(np.float32(IMAGE), dims=("lat", "lon", "band"), name="v").to_netcdf("bare.nc")
+    assert_reads(image("bare.nc"), IMAGE)
+
+
 def test_dates_in_a_variable_are_no_bands():
     times = np.array(["2021-07-02", "2021-07-14", "2021-07-26"], "datetime64[ns]")
     cube().rename(band="time").assign_coords(time=times).transpose("time", ...).to_dataset(name="vv").to_netcdf("a.nc")

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import hcdjax
 from hcdjax import InputError, open_scene
 from hcdjax.data.reuse import suited
 from hcdjax.data.scaling import scaled_sample
@@ -13,14 +14,16 @@ DECIBELS = 10 * np.log10(POWER)
 BEYOND = np.hypot(ROWS - 24, COLS - 30) > 19 + 6 * np.sin(5 * np.arctan2(ROWS - 24, COLS - 30))  # A star's outside.
 
 
-@pytest.mark.parametrize("where", [CLOUD, BEYOND], ids=["inside", "around"])
+@pytest.mark.parametrize("where", [CLOUD, BEYOND, COLS % 9 == 4], ids=["inside", "around", "lines"])
 @pytest.mark.parametrize(
     ("values", "fill"),
     [
-        *((IMAGE, fill) for fill in (0, 65535, 9999, 31000)),
+        *((IMAGE, fill) for fill in (0, 1, 65535, 9999, 31000)),
         *((IMAGE.astype("i2"), fill) for fill in (-32768, -999, -1)),
         (np.float32(IMAGE[..., 0] / 1e4), 0),
         (np.float32(IMAGE / 1000 - 3), 0),
+        *((np.float32(IMAGE / 1e4), fill) for fill in (-0.2, 1e20)),
+        (PICTURE // 2 + 120, 0),
         (POWER, 0),
         (POWER, -1),
         (DECIBELS, 0),
@@ -63,6 +66,12 @@ def test_real_values_stay_data(values):
     )
     values = values if values.max() > 1 else np.float32((values * 255).round() / 255)
     assert_reads(open_scene(OTHER, values).after, values)
+
+
+def test_zeros_at_the_end_of_a_thin_tail_stay_data():
+    values = np.float32(np.random.default_rng(0).uniform(0.002, 1, (400, 400)))
+    values[100:120, 100:120] = 0
+    assert open_scene(values.T, np.dstack([values] * 3)).after.warnings == ()
 
 
 def test_the_nodata_flag_leaves_the_other_tag_on_and_replaces_a_wrong_one():
@@ -125,3 +134,16 @@ def test_a_model_of_format_1_sees_its_files_as_it_did():
 def test_one_image_twice_is_told():
     assert "the same image" in open_scene(IMAGE, IMAGE / 1e4 - 0.1).after.warnings[0]
     assert not open_scene(IMAGE, filled(IMAGE, 3000, (ROWS == 47) & (COLS == 3))).is_one_image
+
+
+def test_one_image_twice_flags_nothing():
+    result = hcdjax.detect(IMAGE, IMAGE.copy(), "irmad")
+    assert (result.metrics["changed_pixels"], "the same image" in result.warnings[0]) == (0, True)
+
+
+def test_a_run_that_took_no_logarithm_of_its_radar_is_another_run():
+    files = write("a.tif", OTHER), write("b.tif", POWER**0.2, names=("VV", "VH"))
+    record = hcdjax.detect(*files, "irmad", workdir="run").workdir / "run.json"
+    record.write_text(record.read_text().replace("short_tailed_radar", "unknown then"))
+    with pytest.raises(InputError, match="the scaling of after"):
+        hcdjax.detect(*files, "irmad", workdir="run")

@@ -93,6 +93,7 @@ def test_no_data_is_no_claim_that_nothing_changed():
     [
         (coded([-9999], [1], "f4"), -9999),
         (coded([255], [1], "u1"), 255),
+        (coded([255], [1], "u1"), None),
         (coded([0], [1, 2, 3, 4]), None),
         (coded([0], [7, 1001, 1002, 1003]), 0),
         (np.uint8(CLOUD * (1 + (COLS // 3) % 7 + ROWS // 3 % 2 * 7)), None),
@@ -149,6 +150,7 @@ def polygonised():
         lambda: geojson("metres.geojson", outlines(crs=UTM["crs"])),
         lambda: vector("a.gpkg", "EPSG:3857"),
         lambda: vector("a.shp", "EPSG:4326"),
+        lambda: vector("a.fgb"),
         lambda: vector("a.kml", "EPSG:4326", driver="KML"),
         lambda: vector("v/a.shp") and pack("a.zip", "v"),
         lambda: shapely.MultiPolygon([shapely.geometry.shape(each) for each in outlines()]),
@@ -233,6 +235,13 @@ def test_longitudes_meet_modulo_360(first, second, shape):
         before, after, valid = open_scene(*pair).read()
         assert valid.sum() > 0.9 * H * W
         assert_allclose(before, after, atol=0.015)
+
+
+def test_a_mask_in_other_longitudes():
+    files = [relief(name, *degrees(-10.5), (H, W)) for name in ("a.tif", "b.tif")]
+    crs, grid = degrees(349.5, step=0.04)
+    mask = write("m.tif", CLOUD[::2, ::2].astype("u1"), crs=crs, transform=grid)
+    assert_array_equal(open_scene(*files, mask=mask).read().valid, ~CLOUD)
 
 
 def test_an_area_across_the_antimeridian():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from rasterio.control import GroundControlPoint
 
+from benchmarks import large_scenes
 from hcdjax import InputError, open_scene
 from hcdjax.data.bands import true_colour
 from hcdjax.data.formats import archives
@@ -292,3 +293,9 @@ def test_an_unfinished_download_is_refused(archive):
     Path(archive).write_bytes(content[: len(content) * 2 // 3])
     with pytest.raises(InputError, match="truncated"):
         image(archive)
+
+
+def test_the_benchmark_packs_ten_bands_and_a_cloud(tmp_path, monkeypatch):
+    monkeypatch.setattr(large_scenes, "LANDSCAPES", 1)
+    scene = open_scene(**large_scenes.write_products(tmp_path, 200))
+    assert (scene.before.shape, scene.after.shape, scene.read().valid.mean()) == ((200, 200, 10), (200, 200, 2), 0.99)

@@ -29,6 +29,7 @@ def gdal_settings(online: bool = False) -> rasterio.Env:
         GDAL_CACHEMAX=256 * 2**20,
         GDAL_ERROR_ON_LIBJPEG_WARNING=True,
         GDAL_PNG_WHOLE_IMAGE_OPTIM=False,
+        GDAL_NETCDF_IGNORE_XY_AXIS_NAME_CHECKS=True,  # Plain x and y are coordinates too.
         CPL_VSIL_GZIP_WRITE_PROPERTIES=False,
         **(network.ONLINE if online else network.OFFLINE),
     )

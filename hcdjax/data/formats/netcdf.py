@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 from affine import Affine
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
@@ -40,6 +41,9 @@ def read_variable(dataset: DatasetReader, raster: Raster, variable: str, unpack:
     """The raster with what the CF conventions add: bare degrees are WGS 84, and packed values are scaled."""
     tags = dataset.tags()
     raster = _upright(raster) if _is_transposed(dataset) else raster
+    # Without coordinates, GDAL takes the rows to run from the bottom up, as they do only in its own files.
+    if unpack and dataset.driver == "netCDF" and not raster.grid.transform and "NC_GLOBAL#GDAL" not in tags:
+        raster = _flipped(raster)
     if raster.grid.transform and not raster.grid.crs and _has_degrees(tags):
         raster = replace(raster, grid=replace(raster.grid, crs=WGS84))
     scale, offset = dataset.scales[0], dataset.offsets[0]
@@ -62,6 +66,13 @@ def _is_transposed(dataset: DatasetReader) -> bool:
             found.append(axis.read(1).mean())
     x, y = dataset.transform @ (dataset.width / 2, dataset.height / 2)
     return bool(found and abs(found[0] - x) < abs(dataset.transform.a) < abs(found[0] - y))
+
+
+def _flipped(raster: Raster) -> Raster:
+    def fetch(at: Window) -> np.ndarray:
+        return raster.fetch(at._replace(top=raster.grid.height - at.bottom))[::-1]
+
+    return replace(raster, fetch=fetch, interpreted=True)
 
 
 def _upright(raster: Raster) -> Raster:
