@@ -12,6 +12,7 @@ import tempfile
 import time
 import zipfile
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -88,6 +89,13 @@ def write_products(folder: Path, side: int) -> dict[str, Path]:
     return plain | zips
 
 
+def write_apart(folder: Path, side: int, zipped: bool) -> dict[str, Path]:
+    """In a process of its own, since a child's peak memory starts from that of its parent."""
+    module = import_module("benchmarks.large_scenes")  # That process cannot look a function up in `__main__`.
+    with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+        return writer.submit(module.write_products if zipped else module.write_pair, folder, side).result()
+
+
 def measure(folder: Path, inputs: dict[str, Path], method: str) -> dict[str, float]:
     """With empty caches, so that compiling counts."""
     files = [f"--{name}={path}" for name, path in inputs.items()]
@@ -125,12 +133,8 @@ def main() -> None:
     for side in (round(math.sqrt(1e6 * megapixels)) for megapixels in options.megapixels):
 
         def run(side: int = side) -> dict[str, float]:
-            # Written by a process of its own, since a child's peak memory starts from that of its parent.
             with tempfile.TemporaryDirectory() as folder:
-                with ProcessPoolExecutor(1, get_context("spawn")) as writer:
-                    inputs = writer.submit(
-                        write_products if options.zipped else write_pair, Path(folder), side
-                    ).result()
+                inputs = write_apart(Path(folder), side, options.zipped)
                 return measure(Path(folder), inputs, options.method)
 
         key, size = f"{options.method}|{side}{'|zipped' * options.zipped}", f"{side:,}²{', zipped' * options.zipped}"

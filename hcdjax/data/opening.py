@@ -31,11 +31,6 @@ HEADERS = re.compile(r"MTD_MSIL\w+\.xml|manifest\.safe|(?P<scene>.+)_MTL\.(txt|x
 EARTH_ENGINE_TILE = re.compile(r"-?\d{10}-\d{10}$")
 
 
-def open_raster(source: Source, role: str = "image", nodata: float | None = None, labels: bool = False) -> Raster:
-    """Every band of a source, as it is stored."""
-    return Opener(role, nodata, labels).raster(source)
-
-
 @dataclass(frozen=True)
 class Opener:
     """Attributes:

@@ -15,7 +15,7 @@ from PIL import Image
 from scipy import ndimage
 
 import hcdjax
-from hcdjax.data.opening import open_raster
+from hcdjax.data.opening import Opener
 from hcdjax.data.scaling import fit_scaling
 from tests.helpers import UTM, write_raster
 
@@ -24,6 +24,7 @@ IMAGE = np.interp(NOISE, (NOISE.min(), NOISE.max()), (1, 120)).astype(np.uint8)
 RGB, FIRST = IMAGE[..., :3], np.moveaxis(IMAGE, -1, 0)
 HOLE = np.zeros((40, 50), bool)
 HOLE[10:20, 15:30] = True
+open_raster = Opener().raster
 
 
 def gdal(values=IMAGE, **profile):
