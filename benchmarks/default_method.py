@@ -1,54 +1,41 @@
-"""The default method's accuracy, its restraint on unchanged ground, its invariances and its ablation.
+"""The default method's accuracy, warnings, alignment, invariances and ablation.
 
-    python -m benchmarks.default_method scenes crops invariance ablation
+    python -m benchmarks.default_method scenes warnings look_for --folders FOLDER...
 
+A folder holds NAME_before, NAME_after and NAME_truth files. The scenes that are set aside run only with --aside.
 A stopped run resumes. Delete the output after a change to the code.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from PIL import Image, ImageDraw
+from scipy import ndimage
 
 import hcdjax
 from benchmarks import common
-from benchmarks.accuracy import score
-from hcdjax.config import DEFAULT_METHOD
-from hcdjax.data.datasets import catalogue
+from benchmarks.scenes import Case, cases
 from hcdjax.data.scene import Scene
+from hcdjax.ops import metrics, thresholds
+from hcdjax.outputs.report import pictures
+from hcdjax.runtime.allocator import keep_freed_memory
 
-GROUPS = {
-    "cross-sensor": common.CROSS_SENSOR,
-    "others": ("city", "farmland", "madeirinha", "wenchuan", "taizhou"),
-    "floods": tuple(name for name in catalogue() if name.startswith("floods")),
-}
-CROPS = {  # Rows and columns. The first ones hold no labelled change, or next to none.
-    "texas 950:1534 0:808": "unchanged",
-    "italy 0:300 0:125": "unchanged",
-    "shuguang 240:593 0:600": "unchanged",
-    "yellow_river 0:70 0:291": "unchanged",
-    "toulouse 260:500 0:270": "unchanged",
-    "city 0:250 0:380": "unchanged",
-    "wenchuan 0:100 0:170": "unchanged",
-    "spain 0:512 0:512": "unchanged",
-    "texas 805:1534 0:808": "changed",
-    "shuguang 215:593 200:921": "changed",
-    "texas 200:900 180:700": "changed",
-    "italy 90:190 150:340": "changed",
-}
-ABLATIONS = {
-    "nothing removed": "",
-    "no reweighting": "fit.round_count=1 fit.stiff_rounds=0",
-    "no stiff rounds": "fit.stiff_rounds=0",
-    "always harsh weights": "fit.well_explained=2",
-    "no novelty": "fit.novelty=0",
-    "no least error": "fit.least_error=0",
-    "equal directions": "fit.tail_power=0",
-    "no pooling": "pooled_share=0",
-    "no denoising": "denoising=0",
-    "Otsu for the knee": "cut=otsu",
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "nothing removed": {},
+    "no alignment": {"align.enabled": False},
+    "one round": {"fit.round_count": 1},
+    "no roughness": {"fit.roughness": 0},
+    "no novelty": {"fit.novelty": 0},
+    "no least error": {"fit.least_error": 0},
+    "no other kinds": {"other_kinds": 0},
+    "no reverse prediction": {"reverse_share": 0},
+    "no pooling": {"pooled_share": 0},
+    "no denoising": {"denoising": 0},
+    "no caution": {"caution": 0},
 }
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -58,118 +45,133 @@ def _regained(image: np.ndarray) -> np.ndarray:
     return image * (0.3 + 2 * bands) + 40 * bands - 70
 
 
+def _shifted(rows: int, cols: int, x: np.ndarray, y: np.ndarray, truth: np.ndarray) -> Arrays:
+    return x, ndimage.shift(y, (rows, cols, 0), order=0, mode="nearest"), truth
+
+
 VARIATIONS: dict[str, Callable[..., Arrays]] = {
-    "as it is": lambda x, y, t: (x, y, t),
     "dates swapped": lambda x, y, t: (y, x, t),
-    "flipped": lambda x, y, t: (x[::-1, ::-1], y[::-1, ::-1], t[::-1, ::-1]),
-    "bands reversed": lambda x, y, t: (x[..., ::-1], y[..., ::-1], t),
+    "flipped, bands reversed": lambda x, y, t: (x[::-1, ::-1, ::-1], y[::-1, ::-1, ::-1], t[::-1, ::-1]),
     "gain and offset": lambda x, y, t: (_regained(x), _regained(y), t),
-    "shifted 2 pixels": lambda x, y, t: (np.pad(x, ((0, 0), (2, 0), (0, 0)), "edge")[:, :-2], y, t),
+    **{f"shifted by {shift}": partial(_shifted, *shift) for shift in ((0, 2), (9, -6), (-12, 16))},
 }
 
 
-class Scope(NamedTuple):
-    """What the four parts run."""
+@dataclass(frozen=True)
+class Bench:
+    cases: list[Case]
+    journal: common.Journal
+    folder: Path
 
-    groups: dict[str, tuple[str, ...]] = GROUPS
-    crops: dict[str, str] = CROPS
-    varied_scenes: tuple[str, ...] = ("italy", "shuguang", "yellow_river", "toulouse", "city", "wenchuan", "taizhou")
-    variations: dict[str, Callable[..., Arrays]] = VARIATIONS
-    ablated_groups: dict[str, tuple[str, ...]] = GROUPS | {
-        "cross-sensor": ("italy", "yellow_river", "toulouse"),
-        "simulated": ("simulated",),
+    def run(self, case: Case, settings: dict[str, Any] | None = None, variation: str = "") -> dict[str, Any]:
+        def measure() -> dict[str, Any]:
+            scene = case.open()
+            if variation:
+                scene = hcdjax.open_scene(*VARIATIONS[variation](*(scene.rasters[role].read() for role in ROLES)))
+            result = hcdjax.run(scene, hcdjax.load_config(settings=settings))
+            if not settings and not variation:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                drawn = pictures.draw(result._findings.scene, result._findings.maps)
+                pictures.side_by_side(drawn, 120).save(self.folder / f"{case.name}.png")
+            found = result.metrics
+            unchanged = not found["tp"] + found["fn"]
+            figure = found["changed_fraction" if unchanged else "kappa"]
+            return {"figure": round(figure, 4), "unchanged": unchanged, "warnings": len(result.warnings)}
+
+        return self.journal.get(f"{case.name}|{settings or ''}|{variation}", measure)
+
+    def table(self, title: str, rows: dict[str, Callable[[Case], float]], chosen: Iterable[Case] | None = None) -> None:
+        """Each row's mean in each group: a kappa, or the flagged share where nothing changed."""
+        groups: dict[str, list[Case]] = {}
+        for case in self.cases if chosen is None else chosen:
+            groups.setdefault(case.group, []).append(case)
+        means = [
+            [name, *(f"{np.mean([*map(row, each)]):.3f}" for each in groups.values())] for name, row in rows.items()
+        ]
+        common.print_table([title, *(f"{group} ({len(each)})" for group, each in groups.items())], means)
+
+    def figure(self, settings: dict[str, Any] | None = None, variation: str = "") -> Callable[[Case], float]:
+        return lambda case: self.run(case, settings, variation)["figure"]
+
+
+ROLES = ("before", "after", "truth")
+
+
+def dark_radar(scene: Scene) -> float:
+    """The kappa of Otsu's threshold on the blurred after image alone, with dark taken for flood."""
+    grey = ndimage.gaussian_filter(np.nan_to_num(scene.after.read()).mean(axis=-1), 2)
+    grey = (grey - grey.min()) / np.ptp(grey)
+    flooded = grey < float(thresholds.otsu(thresholds.histogram(grey)))
+    return metrics.agreement(metrics.confusion(flooded, scene.rasters["truth"].read()[..., 0] == 1))["kappa"]
+
+
+def scenes(bench: Bench) -> None:
+    """Also writes the contact sheet."""
+    runs = {case: bench.run(case) for case in bench.cases}
+    rows = [[case.group, case.name, "aside" * case.aside, run["figure"], run["warnings"]] for case, run in runs.items()]
+    common.print_table(["Group", "Scene", "", "Kappa, or flagged share", "Warnings"], rows)
+    for title, kept in {"Set aside": {True}, "Used in the design": {False}, "All": {True, False}}.items():
+        if chosen := [case for case in bench.cases if case.aside in kept]:
+            bench.table(title, {"default": bench.figure()}, chosen)
+
+    width, height = 530, 175
+    sheet = Image.new("RGB", (4 * width, -(-len(runs) // 4) * height), "white")
+    for i, (case, run) in enumerate(runs.items()):
+        left, top = i % 4 * width, i // 4 * height
+        sheet.paste(Image.open(bench.folder / f"{case.name}.png"), (left, top + 14))
+        label = f"{case.name}: {run['figure']:.2f}" + ", with a warning" * bool(run["warnings"])
+        ImageDraw.Draw(sheet).text((left + 8, top + 2), label, fill="darkblue", font_size=16)
+    sheet.save(bench.folder.with_suffix(".png"))
+
+
+def warnings(bench: Bench) -> None:
+    def warned(low: float, high: float, kept: set[bool]) -> str:
+        runs = [bench.run(case) for case in bench.cases if case.aside in kept]
+        said = [run["warnings"] > 0 for run in runs if not run["unchanged"] and low <= run["figure"] < high]
+        return f"{sum(said)} of {len(said)}"
+
+    spans = {"under 0.35": (-1, 0.35), "0.35 to 0.6": (0.35, 0.6), "over 0.6": (0.6, 2)}
+    rows = [[name, warned(*span, {True}), warned(*span, {True, False})] for name, span in spans.items()]
+    common.print_table(["Kappa", "Warned, set aside", "Warned, all"], rows)
+
+
+def look_for(bench: Bench) -> None:
+    rows = {
+        "default": bench.figure(),
+        "look_for=darker": bench.figure({"look_for": "darker"}),
+        "Otsu on the radar alone": lambda case: dark_radar(case.open()),
     }
-    ablations: dict[str, str] = ABLATIONS
+    floods = [case for case in bench.cases if case.group == "floods"]
+    bench.table("Floods", rows, [*(case._replace(group="set aside") for case in floods if case.aside), *floods])
 
 
-TINY = Scope(
-    groups={"simulated": ("simulated",)},
-    crops={"simulated 0:256 0:320": "changed"},
-    varied_scenes=("simulated",),
-    variations={"flipped": VARIATIONS["flipped"]},
-    ablated_groups={"simulated": ("simulated",)},
-    ablations={"nothing removed": ""},
-)
+def invariance(bench: Bench) -> None:
+    bench.table("Input", {"as it is": bench.figure()} | {name: bench.figure(variation=name) for name in VARIATIONS})
 
 
-def arrays(name: str) -> Arrays:
-    scene = hcdjax.load_dataset(name)
-    before, after = scene.before.read(), scene.after.read()
-    return before, after, scene.truth.read()[..., 0] if scene.truth else np.zeros(before.shape[:2])
+def reference(bench: Bench) -> None:
+    """For misaligned pairs, of which some have their truth on the after image."""
+    variants = {"align.enabled": False}, {}, {"align.reference": "after"}
+    rows = [[case.name, *(bench.run(case, settings)["figure"] for settings in variants)] for case in bench.cases]
+    common.print_table(["Scene", "Not aligned", "On the before image", "On the after image"], rows)
 
 
-def scene_of(before: np.ndarray, after: np.ndarray, truth: np.ndarray) -> Scene:
-    return replace(hcdjax.open_scene(before, after, truth), name="array")
-
-
-def run(journal: common.Journal, name: str, seed: int = 0, settings: str = "") -> dict[str, Any]:
-    method = f"{DEFAULT_METHOD} {settings}".strip()
-    return journal.get(f"{method}|{name}|{seed}", lambda: score(method, hcdjax.load_dataset(name), seed))
-
-
-def scenes(journal: common.Journal, scope: Scope, seeds: int) -> None:
-    rows = []
-    for group, names in scope.groups.items():
-        runs = [[run(journal, name, seed) for seed in range(seeds)] for name in names]
-        kappas = np.array([[each["kappa"] for each in row] for row in runs])
-        warned = [sum(each["warnings"] > 0 for each in row) for row in runs]
-        rows += [
-            [f"`{n}`", f"{k.mean():.3f}", f"{k.std():.3f}", w] for n, k, w in zip(names, kappas, warned, strict=True)
-        ]
-        rows.append([f"**{group}**", f"**{kappas.mean():.3f}**", "", ""])
-    common.print_table(["Scene", "Mean kappa", "Deviation", "Seeds that warn"], rows)
-
-
-def crops(journal: common.Journal, scope: Scope, seeds: int) -> None:
-    rows = []
-    for crop, kind in scope.crops.items():
-        name, *spans = crop.split()
-        window = tuple(slice(*map(int, span.split(":"))) for span in spans)
-        parts = [array[window] for array in arrays(name)]
-        runs = [
-            journal.get(f"{crop}|{seed}", partial(score, DEFAULT_METHOD, scene_of(*parts), seed))
-            for seed in range(seeds)
-        ]
-        flagged, kappa = (np.mean([each[key] for each in runs]) for key in ("changed_fraction", "kappa"))
-        rows.append([crop, f"{parts[2].mean():.1%}", f"{flagged:.1%}", f"{kappa:.2f}" if kind == "changed" else ""])
-    common.print_table(["Scene, rows, columns", "Labelled as changed", "Flagged", "Kappa"], rows)
-
-
-def invariance(journal: common.Journal, scope: Scope, seeds: int) -> None:
-    names = scope.varied_scenes
-
-    def kappa(name: str, label: str, vary: Callable[..., Arrays]) -> str:
-        result = journal.get(f"{name}|{label}", lambda: score(DEFAULT_METHOD, scene_of(*vary(*arrays(name))), 0))
-        return f"{result['kappa']:.3f}"
-
-    rows = [[label, *(kappa(name, label, vary) for name in names)] for label, vary in scope.variations.items()]
-
-    def in_decibels(x: np.ndarray, y: np.ndarray, truth: np.ndarray) -> Arrays:
-        return 10 * np.log10(np.maximum(x, x[x > 0].min())), y, truth
-
-    linear_radar = ("city", "wenchuan")
-    rows.append(["radar in dB", *(kappa(name, "dB", in_decibels) if name in linear_radar else "" for name in names)])
-    common.print_table(["Input", *names], rows)
-
-
-def ablation(journal: common.Journal, scope: Scope, seeds: int) -> None:
-    def kappa(names: tuple[str, ...], settings: str) -> str:
-        return f"{np.mean([run(journal, name, 0, settings)['kappa'] for name in names]):.3f}"
-
-    groups = scope.ablated_groups
-    rows = [[label, *(kappa(names, each) for names in groups.values())] for label, each in scope.ablations.items()]
-    common.print_table(["Variant", *groups], rows)
+def ablation(bench: Bench) -> None:
+    bench.table("Variant", {name: bench.figure(settings) for name, settings in ABLATIONS.items()})
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scenes, crops, invariance, ablation)}
+    parts = {part.__name__: part for part in (scenes, warnings, look_for, invariance, reference, ablation)}
     parser = common.parser(__doc__, "default_method")
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--tiny", action="store_true")
+    parser.add_argument("--folders", nargs="+", type=Path, default=[])
+    parser.add_argument("--nonamed", action="store_true", help="leave out the named datasets")
+    parser.add_argument("--aside", action="store_true")
     options = parser.parse_args()
+    keep_freed_memory()
+    chosen = [case for case in cases(options.folders, not options.nonamed) if options.aside or not case.aside]
     for name in options.parts:
-        parts[name](common.Journal(options.output), TINY if options.tiny else Scope(), options.seeds)
+        parts[name](Bench(chosen, common.Journal(options.output), options.output.with_suffix("")))
 
 
 if __name__ == "__main__":

@@ -7,11 +7,13 @@ from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import hcdjax
 from benchmarks.large_scenes import write_pair
 from benchmarks.operations import count_operations
+from hcdjax.data.simulated import simulate
 from hcdjax.ops.convolution import convolve
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
@@ -50,11 +52,19 @@ def test_accuracy_reports_the_kappa_of_a_run_with_its_settings(benchmark, capsys
     assert f"| `irmad` | {round(expected, 4):.3f} |" in capsys.readouterr().out
 
 
-def test_default_method_keeps_crops_and_flips_in_line_with_their_truth(benchmark):
-    results = benchmark("default_method", "scenes", "crops", "invariance", "ablation", "--tiny", "--seeds=1")
-    whole, cropped, flipped = (figures["kappa"] for figures in results.values())  # The ablation reuses the first.
-    assert whole == cropped == pytest.approx(flipped, abs=0.1)
-    assert whole > 0.7
+def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_path, capsys):
+    (tmp_path / "floods").mkdir()
+    for name, seed in (("a", 0), ("b", 1)):
+        for role, values in zip(("before", "after", "truth"), simulate(seed=seed), strict=True):
+            np.save(tmp_path / f"floods/{name}_{role}.npy", values)
+    folder = "--nonamed", f"--folders={tmp_path / 'floods'}"
+    results = benchmark("default_method", "scenes", "warnings", "look_for", "invariance", *folder)
+    assert {key.split("|")[0] for key in results} == {"a"}
+    expected = kappa(hcdjax.open_scene(*simulate()), "cross_prediction")
+    assert results["a||"]["figure"] == pytest.approx(expected, abs=1e-4)
+    assert results["a||shifted by (9, -6)"]["figure"] == pytest.approx(expected, abs=0.05)
+    assert "| over 0.6 | 0 of 0 | 0 of 1 |" in capsys.readouterr().out
+    assert (tmp_path / "out.png").exists()
 
 
 def test_large_scenes_measures_the_method_that_it_names(benchmark, tmp_path):

@@ -57,6 +57,11 @@ class Spread(NamedTuple):
         covariance += (floor**2 + 0.1 * jnp.diag(covariance).mean() + 1e-8) * identity
         return cls(mean, solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T)
 
+    @property
+    def log_volume(self) -> Array:
+        """½ log det Σ."""
+        return -jnp.log(jnp.diag(self.whitening)).sum()
+
     def squared_distance(self, points: Array) -> Array:
         """Mahalanobis's, divided by the dimension: [..., C] → [...]."""
         return (_dot(points - self.mean, self.whitening) ** 2).mean(axis=-1)

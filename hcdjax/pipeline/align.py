@@ -10,11 +10,15 @@ from ml_collections import ConfigDict
 from hcdjax.data.pair import Pair
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
-from hcdjax.pipeline.displacement import SURE, Estimate, estimate
+from hcdjax.pipeline.displacement import REACH, SURE, Estimate, estimate
 from hcdjax.runtime.window import Window
 
 LEAST_GAIN = 3.0  # In deviations of chance. Resampling blurs, so a move has to improve the match beyond doubt.
 NEAR = 4.0  # Up to this displacement, a pixel whose source has no data keeps its own value.
+UNRELATED = (
+    "Do not trust this map unchecked. The images share almost no detail, so they may show different places, or be "
+    f"over {REACH} pixels apart. Check their georeferencing, or map a larger area."
+)
 logger = logging.getLogger(__name__)
 
 
@@ -53,7 +57,7 @@ def align(scene: Scene, config: ConfigDict) -> Aligned:
     displacement = _describe(found, role, reference)
     logger.info("%s", displacement["summary"])
     if not displacement["moved"]:
-        return _unmoved(scene, displacement=displacement)
+        return _unmoved(scene, displacement=displacement, doubts=(UNRELATED,) * (displacement["kind"] == "unknown"))
     moved = {role: _moved(getattr(scene, role), found, scene.mask).loaded()}
     return replace(Aligned.of(scene), displacement=displacement, **moved)  # type: ignore[arg-type]
 
@@ -68,11 +72,14 @@ def _describe(found: Estimate, role: str, reference: str) -> dict[str, Any]:
     offsets = _offsets(found, found.field.rows, found.field.cols).reshape(-1, 2)
     (rows, cols), largest = offsets.mean(axis=0).tolist(), float(np.linalg.norm(offsets, axis=1).max())
     sure = found.confidence >= SURE
+    known = sure or found.unmoved >= LEAST_GAIN  # The one offset that was expected needs less proof than any of many.
     moved = sure and found.confidence - found.unmoved >= LEAST_GAIN
     amount = f"{rows:+.1f} rows and {cols:+.1f} columns"
     amount += "" if found.uniform else f" on average, and up to {largest:.1f} pixels"
     if moved:
         summary = f"The {role} image was displaced by {amount}, and is moved onto the {reference} image."
+    elif known and not sure:
+        summary = "The images seem to line up, but share too few edges to measure it, so nothing is moved."
     elif sure:
         summary = f"The images line up: a move by {amount} would match them no better."
     else:
@@ -81,7 +88,7 @@ def _describe(found: Estimate, role: str, reference: str) -> dict[str, Any]:
     return {
         "reference": reference,
         "moved": moved,
-        "kind": "unknown" if not sure else "shift" if found.uniform else "field",
+        "kind": "unknown" if not known else "none" if not moved else "shift" if found.uniform else "field",
         **{name: round(size, 2) if sure else None for name, size in sizes.items()},
         "confidence": round(found.confidence, 1),
         "summary": summary,

@@ -1,7 +1,7 @@
 """Applies a local function to a scene of any size, tile by tile with a halo, so that no seam shows."""
 
 from collections.abc import Callable, Iterator
-from math import ceil
+from math import ceil, lcm
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.window import Window
 
 TILE = 512
+GRAIN = 32  # Sides are multiples of this, so that scenes of about one size share their compiled programs.
 
 Maps = dict[str, jax.Array]
 
@@ -20,7 +21,8 @@ def split(area: Window, size: int, align: int = 1) -> list[Window]:
     """Equal tiles, about `size` at most, that cover `area`. They start on multiples of `align` within it."""
 
     def side(length: int) -> int:
-        return ceil(length / ceil(length / size) / align) * align
+        step = lcm(align, GRAIN) if size >= 4 * GRAIN else align
+        return ceil(length / ceil(length / size) / step) * step
 
     height, width = side(area.height), side(area.width)
     rows, cols = range(area.top, area.bottom, height), range(area.left, area.right, width)

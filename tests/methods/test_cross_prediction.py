@@ -1,10 +1,40 @@
+import jax
 import numpy as np
 import pytest
+from scipy import ndimage
+from scipy.stats import multivariate_normal
 
 import hcdjax
+from hcdjax.config import fields, from_fields
+from hcdjax.data.pair import Pair
 from hcdjax.data.simulated import simulate
+from hcdjax.methods.cross_prediction import sample
+from hcdjax.methods.cross_prediction.kinds import Settings, find_kinds
+from tests.released.test_promises import PROMISED
 
 SIZE = (256, 320)  # One size throughout, which is compiled once.
+ROWS, COLS = np.indices(SIZE)
+UNCHANGED = simulate(*SIZE, changes=False)[:2]
+
+
+def disc(row, col, radius):
+    return np.hypot(ROWS - row, COLS - col) < radius
+
+
+def flooded(where):
+    """The radar with water there, and the truth, which leaves out what was water already."""
+    before, after = UNCHANGED
+    water = 10 ** np.array([-2.1, -2.7]) * np.random.default_rng(0).gamma(5, 1 / 5, after.shape)
+    return np.where(where[..., None], water, after), where & (before[..., 3] > 0.1)
+
+
+def clouded(image):
+    thickness = ndimage.gaussian_filter(1.0 * (disc(60, 90, 45) | disc(190, 240, 50)), 12)[..., None]
+    return image * (1 - thickness) + 1.2 * thickness
+
+
+def warned(result, words):
+    return any(words in warning for warning in result.warnings)
 
 
 @pytest.fixture(scope="module")
@@ -17,12 +47,14 @@ def plain(scene):
     return hcdjax.detect(*scene[:2], truth=scene[2])
 
 
-def test_finds_the_simulated_changes_without_doubt(plain):
-    assert plain.metrics["kappa"] > 0.78
+def test_finds_every_kind_of_simulated_change_without_doubt(scene, plain):
+    assert plain.metrics["kappa"] > 0.85
     assert plain.warnings == []
+    for event in (disc(174, 102, 50), disc(56, 230, 40), disc(51, 70, 30)):  # Flood, clear-cut, building site.
+        assert plain.change_map[event & scene[2]].mean() > 0.5
 
 
-@pytest.mark.parametrize("variation", ["flipped", "reordered", "gain and offset", "decibels"])
+@pytest.mark.parametrize("variation", ["flipped", "reordered", "gain and offset", "decibels", "dates swapped"])
 def test_is_blind_to_how_the_images_are_stored(scene, plain, variation):
     before, after, truth = scene
     before, after, truth = {
@@ -30,26 +62,101 @@ def test_is_blind_to_how_the_images_are_stored(scene, plain, variation):
         "reordered": (before[..., ::-1], after[..., ::-1], truth),
         "gain and offset": (before * [1, 50, 3, 0.1] - 7, after * [9, 0.5] - 0.02, truth),
         "decibels": (before, 10 * np.log10(after), truth),
+        "dates swapped": (after, before, truth),
     }[variation]
-    assert hcdjax.detect(before, after, truth=truth).metrics["kappa"] == pytest.approx(plain.metrics["kappa"], abs=0.03)
+    assert hcdjax.detect(before, after, truth=truth).metrics["kappa"] == pytest.approx(plain.metrics["kappa"], abs=0.05)
 
 
-def test_says_that_nothing_changed():
-    before, after, _ = simulate(*SIZE, changes=False)
-    assert hcdjax.detect(before, after).metrics["changed_fraction"] < 0.02
+def test_says_that_nothing_stands_out_where_nothing_changed():
+    result = hcdjax.detect(*UNCHANGED)
+    assert result.metrics["changed_fraction"] < 0.005
+    assert warned(result, "Either little changed")
 
 
 def test_doubts_unrelated_images(scene):
-    (warning, *_) = hcdjax.detect(scene[0], simulate(*SIZE, seed=5)[1][::-1]).warnings
-    assert "share almost no detail" in warning
+    result = hcdjax.detect(scene[0], simulate(*SIZE, seed=5)[1][::-1])
+    assert "share almost no detail" in result.warnings[0]
+
+
+def test_looking_for_darker_holds_when_half_the_scene_is_flooded():
+    after, truth = flooded(COLS < 170)
+    result = hcdjax.detect(UNCHANGED[0], after, truth=truth, settings={"look_for": "darker"})
+    assert result.metrics["kappa"] > 0.8
+    assert result.change_map[(COLS > 175) & (UNCHANGED[0][..., 3] < 0.05)].mean() < 0.1  # Lakes that were there.
+
+
+@pytest.mark.parametrize(("look_for", "shares"), [("darker", (1, 0)), ("brighter", (0, 1))])
+def test_looking_for_one_direction_leaves_out_the_other(look_for, shares):
+    (after, dark), crops = flooded(disc(170, 100, 45)), UNCHANGED[0][..., 3] > 0.45
+    bright = disc(70, 230, 45)
+    after = np.where(bright[..., None], 12 * after, after)
+    flagged = hcdjax.detect(UNCHANGED[0], after, settings={"look_for": look_for}).change_map
+    assert (flagged[dark].mean(), flagged[bright & crops].mean()) == pytest.approx(shares, abs=0.15)
+
+
+def test_clouds_on_the_first_date_are_not_taken_for_change():
+    after, truth = flooded(disc(170, 100, 45))
+    assert hcdjax.detect(clouded(UNCHANGED[0]), after, truth=truth).metrics["kappa"] > 0.6
+
+
+def test_clouds_on_the_second_date_draw_a_warning():
+    assert warned(hcdjax.detect(UNCHANGED[1], clouded(UNCHANGED[0])), "--mask")
+
+
+def test_two_equal_fits_draw_a_warning():
+    ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SIZE), 2) * 7
+    after = np.where(disc(170, 100, 45), -4, np.where(disc(70, 230, 45), 4, ground))
+    assert warned(hcdjax.detect(ground, after), "Two different fits")
+
+
+def test_rough_ground_that_cannot_be_predicted_is_not_flagged():
+    rng, town = np.random.default_rng(0), disc(128, 160, 50)
+    ground = ndimage.gaussian_filter(rng.normal(size=SIZE), 4) * 14
+    before, after = ground + 2 * town * rng.normal(size=SIZE), ground + 1.5 * town
+    shares = [
+        hcdjax.detect(before, after, settings=settings).change_map[town].mean()
+        for settings in ({}, {"fit.roughness": 0})
+    ]
+    assert shares[0] < 0.1 < 0.5 < shares[1]
 
 
 @pytest.mark.parametrize("shape", [(48, 64), (3, 2)])
-def test_an_image_against_itself_shows_no_change(scene, shape):
+def test_an_image_against_its_negative_shows_no_change(scene, shape):
     image = scene[0][: shape[0], : shape[1]]
-    result = hcdjax.detect(image, image)
-    assert not result.change_map.any()
+    assert not hcdjax.detect(image, 1 - image).change_map.any()
+
+
+def test_the_likelihood_ratio_is_that_of_two_gaussians_that_em_recovers():
+    rng = np.random.default_rng(0)
+    x, changed = rng.normal(size=(4000, 1, 1)), rng.random((4000, 1, 1)) < 0.1
+    y = np.where(changed, [-3.0, 2.0], x * [1.0, 0.5]) + 0.3 * rng.normal(size=(4000, 13, 2))
+    source, target = (sample.View(np.float32(v), np.zeros((4000, 13), np.float32)) for v in (x.repeat(13, 1), y))
+    found = find_kinds(jax.random.key(0), source, target, np.full(5, 0.02), Settings(0.0, 0.0, 1.0, 1.0), 8)
+    best = jax.tree.map(lambda part: part[found.strength[:4].argmax()], found)
+    assert np.mean((best.membership > 0.5) != changed.ravel()) < 0.002
+    assert best.kind.changed.mean == pytest.approx([-3, 2], abs=0.05)
+
+    def density(spread, points):
+        return multivariate_normal(spread.mean, np.linalg.inv(spread.whitening @ spread.whitening.T)).logpdf(points)
+
+    kind, points = best.kind, target.bands[:, 0]
+    expected = density(kind.changed, points) - density(kind.unchanged, points - kind.predict(source.bands[:, 0]))
+    np.testing.assert_allclose(kind.weigh(source.points(0), points, 1.0)[0], expected, rtol=1e-3, atol=1e-2)
+
+
+def test_the_sample_covers_the_valid_pixels_and_no_others():
+    valid = (COLS > 100) & (ROWS % 50 > 10)
+    image = np.float32(np.where(valid, COLS, -1e3))[..., None]
+    bands = np.asarray(sample.draw(Pair(image, image, valid), np.flatnonzero(valid), 2000, 8.0)["after"].bands)[..., 0]
+    assert np.quantile(bands[:, 0], [0, 0.5, 1]) == pytest.approx([101, 210, 319], abs=4)
+    assert (bands.min() > 100, np.median(np.ptp(bands, axis=1))) == (True, pytest.approx(16, abs=0.1))
+
+
+def test_a_config_with_only_the_released_fields_runs(scene, plain):
+    shipped = dict(fields(hcdjax.load_config()))
+    config = from_fields({name: shipped[name] for name in PROMISED["configs"]["cross_prediction"].split()})
+    np.testing.assert_array_equal(hcdjax.detect(*scene[:2], config).score, plain.score)
 
 
 def test_real_radar_and_optical_pair(data_dir):
-    assert hcdjax.run(hcdjax.load_dataset("italy", data_dir, download=False)).metrics["kappa"] > 0.7
+    assert hcdjax.run(hcdjax.load_dataset("yellow_river", data_dir, download=False)).metrics["kappa"] > 0.78

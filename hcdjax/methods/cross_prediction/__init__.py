@@ -1,125 +1,74 @@
-"""Cross-prediction, the default method: each image predicts the other, and what surprises has changed.
+"""Cross-prediction, the default method: one image predicts the other, except where a kind of change has occurred.
 
 docs/default-method.md gives the reason for each step, and what each is worth.
 """
 
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax import serialization
-from jax import Array
 from ml_collections import ConfigDict
 
-from hcdjax.config import THRESHOLD_RULES, choice
+from hcdjax.config import THRESHOLD_RULES, choice, fields, from_fields, load_config
 from hcdjax.data.pair import Pair
-from hcdjax.data.tiling import map_pair
-from hcdjax.methods.cross_prediction import trust
-from hcdjax.methods.cross_prediction.surprise import (
-    FEATURE_SIGMA,
-    SUPPLE,
-    Direction,
-    Predictions,
-    features,
-    fit_predictions,
-)
+from hcdjax.methods.cross_prediction import evidence, sample, trust, version1
+from hcdjax.methods.cross_prediction.options import choose, find_options
 from hcdjax.ops import thresholds
-from hcdjax.ops.filters import blur_radius, local_mean, total_variation
-from hcdjax.ops.regression import Regression, Spread
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Model, Tree
 
-DENOISING_STEPS = 30
-FEATURE_REACH = blur_radius(FEATURE_SIGMA)
-HALO = FEATURE_REACH + DENOISING_STEPS + 1
-
-
-class Fit(NamedTuple):
-    predictions: Predictions
-    pool: Regression  # The surprise around a pixel, from the features of both dates.
-    cut: Array  # The evidence that scores 0.5.
-
-    @classmethod
-    def of(cls, model: Model) -> "Fit":
-        blank: Any = 0
-        regression, spread = Regression(*[blank] * 4), Spread(blank, blank)
-        direction = Direction(regression, spread, spread)
-        layout = cls(Predictions(direction, direction, blank), regression, blank)
-        return serialization.from_state_dict(layout, model.constants["fit"])
-
-    def constants(self) -> Tree:
-        return {"fit": serialization.to_state_dict(self)}
-
-
-def measure(model: Model, pair: Pair, config: ConfigDict) -> Tree:
-    """The evidence is a pixel's own surprise, mixed with that around pixels like it, and denoised."""
-    (predictions, pool, cut), pair = Fit.of(model), features(pair)
-    own = predictions.surprise(pair, config.fit.novelty)
-    pooled = pool(jnp.concatenate(pair[:2], axis=-1))[..., 0]
-    mixed = (1 - config.pooled_share) * own + config.pooled_share * pooled
-    level = jnp.log(jnp.maximum(mixed, 0.1))  # So that denoising treats faint and strong changes alike.
-    evidence = jnp.exp(total_variation(level, pair.valid, config.denoising, DENOISING_STEPS))
-    return {
-        "score": evidence**2 / (evidence**2 + cut**2),
-        "before, translated to the second sensor": predictions.forward.predict(pair.before),
-        "after, translated to the first sensor": predictions.backward.predict(pair.after),
-    }
-
-
-def surroundings(predictions: Predictions, pair: Pair, config: ConfigDict) -> Tree:
-    own = predictions.surprise(features(pair), config.fit.novelty)
-    return {"surprise": local_mean(own[..., None], pair.valid, config.pool_sigma)}
-
-
-@partial(jax.jit, static_argnames="step")
-def feature_lattice(pair: Pair, step: int) -> Pair:
-    return Pair(*(x[::step, ::step] for x in features(pair)))
-
-
-@partial(jax.jit, static_argnames="units")
-def fit_pool(key: Array, lattice: Pair, around: Array, units: int) -> Regression:
-    joint = jnp.concatenate(lattice[:2], axis=-1).reshape(around.size, -1)
-    weights, targets = 1.0 * lattice.valid.ravel(), jnp.nan_to_num(around).reshape(-1, 1)
-    return Regression.draw(key, joint, weights, units).fit(joint, targets, weights, SUPPLE)
-
-
-def lattice_step(valid: np.ndarray, count: int) -> int:
-    """The step that leaves about `count` valid pixels, or a finer one where gaps fall in step with it."""
-    steps = range(round(np.sqrt(valid.sum() / count)), 1, -1)
-    return next((step for step in steps if valid[::step, ::step].sum() > count / 4), 1)
+USUAL_CUT = 1.8  # In deviations of the prediction's error.
 
 
 def build(config: ConfigDict, sizes: Sizes) -> Method:
-    score, rule = (
-        partial(measure, config=config),
-        choice("cut", config.cut, {name: getattr(thresholds, name) for name in THRESHOLD_RULES}),
+    """Fields that `config` lacks, as one of an earlier release does, take the shipped values."""
+    config = from_fields(dict(fields(load_config("cross_prediction"))) | dict(fields(config)))
+    choice("cut", config.cut, dict.fromkeys(THRESHOLD_RULES))
+    measure = _measure(config.fit.novelty, config.pooled_share, config.denoising)
+    halo = max(evidence.HALO, version1.HALO)
+    return Method(measure, halo, calibrate=partial(calibrate, config=config), doubts=_doubts)
+
+
+def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
+    options_key, evidence_key = jax.random.split(jax.random.key(config.seed))
+    views = sample.draw(Pair.of(data), data["pixels"], config.fit.count, config.pool_sigma)
+    options = find_options(options_key, views, config)
+    chosen = choose(options, config.look_for)
+
+    reverse_share = 0.0 if chosen.direction else config.reverse_share
+    weights = evidence.Weights(
+        config.fit.roughness, config.other_kinds, reverse_share, config.pooled_share, config.denoising
     )
+    dates = views[chosen.source], views[chosen.target]
+    arguments = evidence_key, chosen.candidate, *dates, weights, config.fit.least_error, config.fit.units
+    fitted, levels, explained = jax.device_get(evidence.fit_evidence(*arguments))
+    cut = _cut(levels, chosen.strength, config)
+    return {
+        "evidence": {chosen.target: serialization.to_state_dict(fitted)},
+        "cut": np.float32(cut),
+        "signs": trust.signs(chosen, options, np.mean(levels > cut), explained, config),
+    }
 
-    def calibrate(model: Model, data: Tree) -> Tree:
-        pair, step = Pair.of(data), lattice_step(data["valid"], config.fit.count)
-        key, second_key, pool_key = jax.random.split(jax.random.key(config.seed), 3)
-        lattice = feature_lattice(pair, step)
-        fit_once = jax.jit(partial(fit_predictions, step=step, settings=config.fit))
-        predictions = fit_once(key, lattice)
 
-        reach = FEATURE_REACH + blur_radius(config.pool_sigma)
-        around = map_pair(partial(surroundings, config=config), predictions, pair, halo=reach, label="pool")
-        pool = fit_pool(pool_key, lattice, around["surprise"][::step, ::step], config.fit.units)
+def _cut(levels: np.ndarray, strength: float, config: ConfigDict) -> float:
+    """Near the split of the sample's evidence, but as high as the odds against change demand where that is faint."""
+    top = float(np.quantile(levels, 0.995)) + 1e-6
+    split = top * float(getattr(thresholds, config.cut)(thresholds.histogram(levels / top)))
+    against = np.sqrt(2 * np.log1p(1 / (strength + 1e-4)))
+    return max(np.cbrt(split * USUAL_CUT**2), config.caution * against, config.least_cut)
 
-        fit = jax.device_get(Fit(predictions, pool, jnp.float32(1)))
-        scores = map_pair(score, replace(model, constants=fit.constants()), pair, halo=HALO, label="threshold")
-        evidence = np.sqrt(scores["score"] / np.maximum(1 - scores["score"], 1e-7))[pair.valid]
-        top = np.quantile(evidence, 0.995) + 1e-6
-        cut = max(top * float(rule(thresholds.histogram(evidence / top))), config.least_cut)
 
-        signs = {
-            "shared_detail": trust.shared_detail(pair, step),
-            "agreement": trust.agreement(predictions, fit_once(second_key, lattice), lattice, config.fit.novelty),
-            "changed_share": np.mean(evidence > cut),
-        }
-        return fit._replace(cut=np.float32(cut)).constants() | {"signs": signs}  # type: ignore[arg-type]
+@lru_cache(maxsize=8)  # The same function again, so that `jit` need not compile it again.
+def _measure(*version1_settings: float) -> Callable[[Model, Pair], Tree]:
+    def measure(model: Model, pair: Pair) -> Tree:
+        if "fit" in model.constants:
+            return version1.measure(model.constants["fit"], pair, *version1_settings)
+        return evidence.measure(model, pair)
 
-    return Method(score, HALO, calibrate=calibrate, doubts=lambda model: trust.doubts(**model.constants["signs"]))
+    return measure
+
+
+def _doubts(model: Model) -> list[str]:
+    return (version1 if "fit" in model.constants else trust).doubts(model.constants["signs"])

@@ -1,57 +1,64 @@
-"""Signs, which need no truth, that a cross-prediction should not be trusted."""
+"""Signs, which need no truth, that a map should not be trusted, and what to do about each."""
 
-from functools import partial
+import numpy as np
+from ml_collections import ConfigDict
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from hcdjax.methods.cross_prediction.options import FAINT, Option
+from hcdjax.training.model import Tree
 
-from hcdjax.data.pair import Pair
-from hcdjax.methods.cross_prediction.surprise import Predictions
-from hcdjax.ops.cca import weighted_cca
-from hcdjax.ops.filters import local_mean
+CLOUD = 0.25  # The least strength of a kind that may be clouds.
+RIVAL = 0.8  # Of the chosen kind's support.
+MOST_CHANGED = 0.4
 
-LEAST_SHARED_DETAIL = 4.0
-LEAST_AGREEMENT = 0.9
-MOST_CHANGED = 0.3
-
-
-@partial(jax.jit, static_argnames="step")
-def shared_detail(pair: Pair, step: int) -> Array:
-    """Σρ² between the dates' fine detail, as a multiple of what it is when they are slid apart.
-
-    Broad patterns correlate by chance, but edges do only where both images show the same ground.
-    """
-
-    def detail(image: Array) -> Array:
-        edges = (local_mean(image, pair.valid, 1.0) - local_mean(image, pair.valid, 2.0))[::step, ::step]
-        return jnp.tanh(5 * jnp.concatenate([edges, jnp.abs(edges).mean(axis=-1, keepdims=True)], axis=-1))
-
-    before, after, valid = detail(pair.before), detail(pair.after), pair.valid[::step, ::step]
-
-    def total(shift: Array) -> Array:
-        moved, moved_valid = jnp.roll(after, shift, (0, 1)), jnp.roll(valid, shift, (0, 1))
-        return weighted_cca(
-            before.reshape(valid.size, -1), moved.reshape(valid.size, -1), 1.0 * (valid & moved_valid).ravel()
-        ).total
-
-    totals = jax.lax.map(total, jnp.arange(9)[:, None] * jnp.array(valid.shape) // 9)
-    return totals[0] / (totals[1:].mean() + 1e-12)
+LOOK_FOR = "say what you look for (--look_for=darker for a flood in radar or a burn, or brighter)"
+HINTS = "correct it with a few hints (--review or --hints)"
+ADVICE = {
+    "unpredictable": "The images predict each other poorly, and no change stands out from their errors. "
+    f"Map a larger area, {LOOK_FOR}, or {HINTS}.",
+    "absorbed": "No change stands out. Either little changed, or a large change was taken for the rule. "
+    f"Map a larger area with more unchanged ground, {LOOK_FOR}, or {HINTS}.",
+    "faint": f"Little is as you look for, and the rest may be missed. Try --look_for=any, or {HINTS}.",
+    "rival": f"Two different fits explain the scene about equally well, and the map shows one. Please {LOOK_FOR}, "
+    f"or {HINTS}.",
+    "clouds_before": "The before image has bright patches that may be clouds, under which the map is a guess. "
+    "Leave them out with a cloud mask (--mask).",
+    "clouds_after": "The after image has bright patches that may be clouds, which count as change. "
+    "Leave them out with a cloud mask (--mask), or ignore them with --look_for=darker.",
+    "much": f"So much is flagged that change and rule may be confused. Map a larger area, or {LOOK_FOR}.",
+}
 
 
-@partial(jax.jit, static_argnames="novelty")
-def agreement(first: Predictions, second: Predictions, features: Pair, novelty: float) -> Array:
-    """The correlation between the surprise of two fits."""
-    a, b = (each.surprise(features, novelty).reshape(-1, 1) for each in (first, second))
-    return weighted_cca(a, b, 1.0 * features.valid.ravel(), ridge=1e-12).correlations[0]
+def signs(chosen: Option, options: list[Option], flagged: float, explained: float, config: ConfigDict) -> Tree:
+    """Whether each piece of `ADVICE` applies. `flagged` is a share of the scene, and `explained` the R²."""
+    unaided = config.look_for == "any"
+    others = [option for option in options if not option.direction and unaided]
+    lost = unaided and (chosen.strength < FAINT or chosen.direction != 0)
+    clouds = {option.target for option in others if _cloudy(option, chosen)}
+    found = {
+        "unpredictable": lost and explained < config.fit.well_explained,
+        "absorbed": lost and explained >= config.fit.well_explained,
+        "faint": not unaided and chosen.strength < FAINT,
+        "rival": not lost and any(_rivals(option, chosen) for option in others),
+        "clouds_before": "before" in clouds,
+        "clouds_after": "after" in clouds,
+        "much": unaided and flagged > MOST_CHANGED,
+    }
+    return {name: np.array(holds) for name, holds in found.items()}
 
 
-def doubts(shared_detail: float, agreement: float, changed_share: float) -> list[str]:
-    reasons = []
-    if shared_detail < LEAST_SHARED_DETAIL:
-        reasons.append("The images share almost no detail, so they may show different places or be badly aligned.")
-    if agreement < LEAST_AGREEMENT:
-        reasons.append(f"Two fits disagree (correlation {agreement:.2f}), so another seed may give another map.")
-    if changed_share > MOST_CHANGED:
-        reasons.append(f"{changed_share:.0%} is flagged, and the method assumes that most of a scene is unchanged.")
-    return [f"Do not trust this map unchecked. {reason}" for reason in reasons]
+def doubts(signs: Tree) -> list[str]:
+    return [f"Do not trust this map unchecked. {advice}" for name, advice in ADVICE.items() if signs[name]]
+
+
+def _rivals(option: Option, best: Option) -> bool:
+    """Nearly as well supported, on other ground."""
+    ours, theirs = best.candidate.patches, option.candidate.patches
+    return option.support > RIVAL * best.support and np.minimum(ours, theirs).sum() < 0.3 * theirs.sum()
+
+
+def _cloudy(option: Option, best: Option) -> bool:
+    """Unevenly bright in every band of an optical image, and chosen, or else far stronger than what is."""
+    kind, strength = option.candidate.kind, float(option.candidate.strength)
+    spreads = [np.prod(1 / np.diag(each.whitening)) for each in (kind.unchanged, kind.changed)]
+    looks_so = len(kind.changed.mean) >= 3 and kind.changed.mean.min() > 0.7 and spreads[1] > spreads[0]
+    return bool(looks_so and strength > CLOUD and (option is best or strength > 2 * best.candidate.strength))

@@ -1,0 +1,59 @@
+"""The kinds of change that a scene may show, and how well each is supported."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from hcdjax.methods.cross_prediction.kinds import RIDGE, STIFF, Candidate, Settings, find_kinds
+from hcdjax.methods.cross_prediction.sample import DATES, View
+
+DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
+FAINT = 0.06  # A kind with less support does not stand out.
+
+
+class Option(NamedTuple):
+    source: str  # Dates.
+    target: str
+    candidate: Candidate
+    support: float  # Its strength, times the odds that a change shows on its target date.
+
+    @property
+    def direction(self) -> int:
+        return int(self.candidate.kind.direction)
+
+    @property
+    def strength(self) -> float:
+        return min(self.support, float(self.candidate.strength))
+
+
+def find_options(key: jax.Array, views: dict[str, View], config: ConfigDict) -> list[Option]:
+    fit = config.fit
+    ridges = np.where(np.arange(fit.round_count) < fit.stiff_rounds, STIFF, RIDGE)
+    settings = Settings(*(fit[name] for name in Settings._fields))
+    # Changes appear more often than they vanish, and an image with more bands shows much that the other cannot.
+    richness = views["after"].bands.shape[-1] / views["before"].bands.shape[-1]
+    odds = {DATES: 1.0, DATES[::-1]: config.vanishing_odds * min(richness**3, 3) * (config.look_for == "any")}
+
+    options = []
+    for source, target in filter(odds.get, odds):
+        found = jax.device_get(find_kinds(key, views[source], views[target], ridges, settings, fit.units))
+        each = (jax.tree.map(lambda x, i=i: x[i], found) for i in range(len(found.strength)))
+        options += [Option(source, target, one, odds[source, target] * float(one.strength)) for one in each]
+    return options
+
+
+def choose(options: list[Option], look_for: str) -> Option:
+    """The broad kind that the user asks for, or else the best supported of the others.
+
+    A flood or a burn that covers much of the scene is learnt as the rule, all but its darkest part. So a dark kind
+    that does not stand out gives way to the broad one.
+    """
+    broad = {option.direction: option for option in options if option.direction and option.target == "after"}
+    if look_for != "any":
+        return broad[DIRECTIONS[look_for]]
+    likely = (each for each in options if not each.direction and (each.target == "after" or each.support > FAINT / 3))
+    best = max(likely, key=lambda option: option.support)
+    darker = best.target == "after" and best.candidate.kind.changed.mean.max() < 0
+    return broad[-1] if darker and best.strength < FAINT else best
