@@ -8,7 +8,6 @@ from ml_collections import ConfigDict
 
 from hcdjax.config import DEFAULT_METHOD, changed, load_config
 from hcdjax.data.hint_files import Hints
-from hcdjax.data.reuse import suited
 from hcdjax.data.scene import open_scene
 from hcdjax.data.sources import Source
 from hcdjax.errors import InputError
@@ -56,10 +55,7 @@ def detect(
         plan = load_config(method or DEFAULT_METHOD, settings)
     if workdir is not None:
         writable(workdir)
-    if isinstance(plan, Detector):
-        scene = suited(open_scene(before, after, truth, **reading), plan.scalings)
-    else:
+    if not isinstance(plan, Detector):
         plan = changed(plan, {"download": reading.setdefault("download", plan.download)})
-        scene = open_scene(before, after, truth, **reading)
-        plan = changed(plan, {"threshold": 1.0}) if scene.is_one_image else plan
+    scene = open_scene(before, after, truth, **reading)
     return run(scene, plan, workdir, overwrite=overwrite, hints=hints)

@@ -69,15 +69,10 @@ def _run(options: Any, settings: dict[str, str]) -> None:
         from hcdjax.runtime.devices import join_hosts
 
         join_hosts(options.coordinator, options.process_count, options.process_index)
-    from hcdjax.data.reuse import suited
     from hcdjax.outputs.detector import load_model
     from hcdjax.pipeline import run
 
     plan = load_model(options.model, config) if options.model else config
-    if options.model:
-        scene = suited(scene, plan.scalings)
-    elif scene.is_one_image:
-        plan = changed(config, {"threshold": 1.0})  # Any rule would split the rounding errors.
     workdir, unnamed = options.workdir or "runs", not options.workdir
     result = run(scene, plan, workdir, name_folder=unnamed, overwrite=options.overwrite, hints=options.hints)
     print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from hcdjax import methods
 from hcdjax.config import changed, load_config
+from hcdjax.data.reuse import suited
 from hcdjax.data.scaling import Scaling, scaled_sample
 from hcdjax.data.scene import Scene
 from hcdjax.data.tiling import filled
@@ -53,10 +54,13 @@ class Reuse:
 def prepare(scene: Scene, plan: ConfigDict | Detector | None) -> Setup | Reuse:
     logger.info("Scene: %s; %s. %s", scene.name, scene.grid, scene.description)
     if isinstance(plan, Detector):
+        scene = suited(scene, plan.scalings)
         plan.check(scene)
         logger.info("Applying a trained %s model to %s pixels.", method_name(plan.config), f"{scene.extent.pixels:,}")
         return Reuse(align(scene, plan.config), plan)
     config = load_config() if plan is None else changed(plan, {})
+    if scene.is_one_image:
+        config = changed(config, {"threshold": 1.0})  # Any rule would split the rounding errors.
     logger.info("Method: %s, on the %s schedule, seed %d.", method_name(config), config.schedule, config.seed)
     return set_up(scene, config)
 

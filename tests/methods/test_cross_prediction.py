@@ -96,7 +96,17 @@ def test_looking_for_one_direction_leaves_out_the_other(look_for, shares):
 
 def test_clouds_on_the_first_date_are_not_taken_for_change():
     after, truth = flooded(disc(170, 100, 45))
-    assert hcdjax.detect(clouded(UNCHANGED[0]), after, truth=truth).metrics["kappa"] > 0.6
+    result = hcdjax.detect(clouded(UNCHANGED[0]), after, truth=truth)
+    assert (result.metrics["recall"] > 0.9, warned(result, "--mask")) == (True, True)
+    assert result.change_map[disc(190, 240, 50)].mean() < 0.35
+
+
+def test_covers_that_only_the_second_sensor_tells_apart_are_not_taken_for_change():
+    (optical, radar), lake = UNCHANGED, disc(170, 100, 30)
+    after = np.where(
+        lake[..., None], np.random.default_rng(0).normal([0.03, 0.06, 0.1, 0.02], 0.01, optical.shape), optical
+    )
+    assert hcdjax.detect(radar, after, truth=lake & (optical[..., 3] > 0.1)).metrics["kappa"] > 0.8
 
 
 def test_clouds_on_the_second_date_draw_a_warning():

@@ -9,7 +9,7 @@ from flax import serialization
 from jax import Array
 
 from hcdjax.data.pair import Pair
-from hcdjax.methods.cross_prediction.kinds import LEAK, RIDGE, Candidate, Kind, in_deviations
+from hcdjax.methods.cross_prediction.kinds import LEAK, RIDGE, SUPPLE, Candidate, Kind, in_deviations
 from hcdjax.methods.cross_prediction.sample import DATES, NEAR, REACH, View
 from hcdjax.ops.filters import total_variation
 from hcdjax.ops.regression import Regression, Spread
@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
         forward = (1 - self.weights.other_kinds) * in_deviations(ratio) + self.weights.other_kinds * jnp.sqrt(squared)
         axis = self.reverse_axis[:-1]
         backward = jnp.maximum(((source.bands - self.reverse(target)) * axis).sum(axis=-1), 0)
+        backward /= jnp.sqrt(self.kind.variance_factor(source, self.weights.roughness))
         return (forward + backward) / jnp.hypot(1, self.reverse_axis[-1])
 
     def __call__(self, source: View, target: Array) -> Array:
@@ -77,7 +78,7 @@ def fit_evidence(
     joint = jnp.concatenate([x, y], axis=-1)
     evidence = Evidence(chosen.kind, reverse, axis, Regression.draw(pool_key, joint, everywhere, units), weights)
     around = evidence.own(source, target.bands).mean(axis=1, keepdims=True)
-    evidence = evidence._replace(pool=evidence.pool.fit(joint, around, everywhere, 1e-3))
+    evidence = evidence._replace(pool=evidence.pool.fit(joint, around, everywhere, SUPPLE))
 
     explained = 1 - ((y - chosen.kind.predict(x)) ** 2).mean() / (y.var(axis=0).mean() + 1e-12)
     return evidence, evidence(source.points(slice(NEAR)), target.bands[:, :NEAR]).mean(axis=1), explained

@@ -14,7 +14,7 @@ from hcdjax.methods.cross_prediction.sample import NEAR, View
 from hcdjax.ops.regression import Regression, Spread
 from hcdjax.ops.thresholds import histogram, otsu
 
-RIDGE, STIFF = 0.02, 1.0
+SUPPLE, RIDGE, STIFF = 1e-3, 0.02, 1.0
 LEAK = 0.03  # The weight that changed ground keeps in f, so that a cover which always looks so is learnt after all.
 FIRST_SHARE = 0.15  # Of the sample, that a start takes for changed.
 MARGIN = 0.7  # The log-likelihood ratio from which ground counts as changed during the fit.
@@ -39,18 +39,19 @@ class Kind(NamedTuple):
     usual_error: Array
     direction: Array  # 0, or for a broad kind 1 or −1: any target that is above or below f(x), and no other.
 
-    def weigh(self, source: View, target: Array, roughness: float | Array) -> tuple[Array, Array]:
-        """The log-likelihood ratio for this kind, and the squared error whatever its kind: [...] each.
+    def variance_factor(self, source: View, roughness: float | Array) -> Array:
+        """Errors count for less where the source is rough, as in towns, which no sensor predicts well from another."""
+        relative = (source.roughness + LEAST_ROUGHNESS) / (self.usual_roughness + LEAST_ROUGHNESS)
+        return jnp.maximum((1 + relative) / 2, 1) ** roughness
 
-        Both count for less where the source is rough, as in towns, which no sensor predicts well from another.
-        """
+    def weigh(self, source: View, target: Array, roughness: float | Array) -> tuple[Array, Array]:
+        """The log-likelihood ratio for this kind, and the squared error whatever its kind: [...] each."""
         error, bands = target - self.predict(source.bands), target.shape[-1]
         squared = bands * self.unchanged.squared_distance(error)
         ratio = (squared - bands * self.changed.squared_distance(target)) / 2
         ratio += self.unchanged.log_volume - self.changed.log_volume
         allowed = self.direction * error.mean(axis=-1) >= 0
-        relative = (source.roughness + LEAST_ROUGHNESS) / (self.usual_roughness + LEAST_ROUGHNESS)
-        scale = jnp.maximum((1 + relative) / 2, 1) ** roughness
+        scale = self.variance_factor(source, roughness)
         return jnp.where(allowed, ratio, -jnp.abs(ratio)) / scale, allowed * squared / (scale * self.usual_error)
 
 
@@ -59,6 +60,7 @@ class Candidate(NamedTuple):
     membership: Array  # [n], the probability that each place has changed so.
     patches: Array  # [n], how surely it lies in a patch of such change.
     strength: Array
+    mutual: Array  # The error of predicting the source from the target in its patches, over that everywhere.
 
 
 def in_deviations(ratio: Array) -> Array:
@@ -73,6 +75,8 @@ def find_kinds(key: Array, source: View, target: View, ridges: Array, settings: 
     everywhere, spread = jnp.ones(len(x)), partial(Spread.of, floor=settings.least_error)
     blank, usual_roughness = Regression.draw(key, x, everywhere, units), jnp.median(source.roughness[:, 0])
     leak = LEAK * (1 + settings.novelty * spread(x, everywhere).squared_distance(x))
+    reverse = Regression.draw(key, y, everywhere, units).fit(y, x, everywhere, SUPPLE)
+    reverse_error = ((x - reverse(y)) ** 2).sum(axis=1)
 
     def maximise(membership: Array, ridge: Array, direction: Array) -> Kind:
         changed, unchanged = membership + 1e-6, 1 - membership + 1e-6
@@ -96,7 +100,8 @@ def find_kinds(key: Array, source: View, target: View, ridges: Array, settings: 
         around = in_deviations(kind.weigh(source, target.bands, settings.roughness)[0]).mean(axis=1)
         patches = around.clip(*PATCH_EVIDENCE) - PATCH_EVIDENCE[0]
         strength = jnp.where(patches > 0, patches**settings.tail_power, 0).mean() + 1e-5 * around.mean()
-        return Candidate(kind, membership, patches, strength)
+        mutual = jnp.average(reverse_error, weights=jnp.maximum(patches, 1e-9)) / (reverse_error.mean() + 1e-12)
+        return Candidate(kind, membership, patches, strength, mutual)
 
     looks, guesses = near[1].mean(axis=1), blank.fit(x, y, everywhere, STIFF)(near[0].bands).mean(axis=1)
     tails, halves = _tails(looks - guesses), _halves((looks - guesses / 2).mean(axis=1))

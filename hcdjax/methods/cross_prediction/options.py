@@ -10,14 +10,14 @@ from hcdjax.methods.cross_prediction.kinds import RIDGE, STIFF, Candidate, Setti
 from hcdjax.methods.cross_prediction.sample import DATES, View
 
 DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
-FAINT = 0.06  # A kind with less support does not stand out.
+FAINT = 0.06  # A kind with less strength does not stand out.
 
 
 class Option(NamedTuple):
     source: str  # Dates.
     target: str
     candidate: Candidate
-    support: float  # Its strength, times the odds that a change shows on its target date.
+    odds: float  # That a change shows on the target date, against on the after date.
 
     @property
     def direction(self) -> int:
@@ -25,7 +25,12 @@ class Option(NamedTuple):
 
     @property
     def strength(self) -> float:
-        return min(self.support, float(self.candidate.strength))
+        return min(self.odds, 1) * float(self.candidate.strength)
+
+    @property
+    def support(self) -> float:
+        """A change upsets the prediction both ways. A cover that only one sensor tells apart upsets just one."""
+        return self.odds * float(self.candidate.strength * np.cbrt(self.candidate.mutual))
 
 
 def find_options(key: jax.Array, views: dict[str, View], config: ConfigDict) -> list[Option]:
@@ -34,13 +39,13 @@ def find_options(key: jax.Array, views: dict[str, View], config: ConfigDict) -> 
     settings = Settings(*(fit[name] for name in Settings._fields))
     # Changes appear more often than they vanish, and an image with more bands shows much that the other cannot.
     richness = views["after"].bands.shape[-1] / views["before"].bands.shape[-1]
-    odds = {DATES: 1.0, DATES[::-1]: config.vanishing_odds * min(richness**3, 3) * (config.look_for == "any")}
+    odds = {DATES: 1.0, DATES[::-1]: config.vanishing_odds * min(richness**3, 4) * (config.look_for == "any")}
 
     options = []
     for source, target in filter(odds.get, odds):
         found = jax.device_get(find_kinds(key, views[source], views[target], ridges, settings, fit.units))
         each = (jax.tree.map(lambda x, i=i: x[i], found) for i in range(len(found.strength)))
-        options += [Option(source, target, one, odds[source, target] * float(one.strength)) for one in each]
+        options += [Option(source, target, one, odds[source, target]) for one in each]
     return options
 
 
@@ -53,7 +58,11 @@ def choose(options: list[Option], look_for: str) -> Option:
     broad = {option.direction: option for option in options if option.direction and option.target == "after"}
     if look_for != "any":
         return broad[DIRECTIONS[look_for]]
-    likely = (each for each in options if not each.direction and (each.target == "after" or each.support > FAINT / 3))
-    best = max(likely, key=lambda option: option.support)
+    best = max(filter(_competes, options), key=lambda option: option.support)
     darker = best.target == "after" and best.candidate.kind.changed.mean.max() < 0
     return broad[-1] if darker and best.strength < FAINT else best
+
+
+def _competes(option: Option) -> bool:
+    """A faint kind on the before date needs the other prediction to bear it out."""
+    return not option.direction and (option.target == "after" or option.support > FAINT or option.candidate.mutual > 2)
