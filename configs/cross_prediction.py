@@ -14,7 +14,7 @@ def get_config() -> ConfigDict:
     config.align.enabled, config.crf.iterations = True, 0
     config.look_for = "any"  # Or "darker" or "brighter": how the after image differs from what is expected.
     config.fit = {
-        "count": 12_000,  # Places that the regressions see.
+        "count": 8000,  # Places that the regressions see.
         "units": 48,
         "round_count": 5,
         "stiff_rounds": 0,  # The first rounds may have a nearly flat prediction.

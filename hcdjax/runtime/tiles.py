@@ -1,7 +1,7 @@
 """Applies a local function to a scene of any size, tile by tile with a halo, so that no seam shows."""
 
 from collections.abc import Callable, Iterator
-from math import ceil, lcm
+from math import ceil
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.window import Window
 
 TILE = 512
-GRAIN = 32  # Sides are multiples of this, so that scenes of about one size share their compiled programs.
+SMALL_SIDES = 80, 160, 320  # A small scene is padded to one of these squares, so that many share a compiled program.
 
 Maps = dict[str, jax.Array]
 
@@ -21,10 +21,10 @@ def split(area: Window, size: int, align: int = 1) -> list[Window]:
     """Equal tiles, about `size` at most, that cover `area`. They start on multiples of `align` within it."""
 
     def side(length: int) -> int:
-        step = lcm(align, GRAIN) if size >= 4 * GRAIN else align
-        return ceil(length / ceil(length / size) / step) * step
+        return ceil(length / ceil(length / size) / align) * align
 
-    height, width = side(area.height), side(area.width)
+    small = [length for length in SMALL_SIDES if max(area.shape) <= length <= size]
+    height, width = (side(small[0] if small else length) for length in area.shape)
     rows, cols = range(area.top, area.bottom, height), range(area.left, area.right, width)
     return [Window(top, left, height, width) for top in rows for left in cols]
 

@@ -70,7 +70,7 @@ def test_is_blind_to_how_the_images_are_stored(scene, plain, variation):
 def test_says_that_nothing_stands_out_where_nothing_changed():
     result = hcdjax.detect(*UNCHANGED)
     assert result.metrics["changed_fraction"] < 0.005
-    assert warned(result, "Either little changed")
+    assert warned(result, "stands out")
 
 
 def test_doubts_unrelated_images(scene):
@@ -122,7 +122,7 @@ def test_two_equal_fits_draw_a_warning():
 def test_rough_ground_that_cannot_be_predicted_is_not_flagged():
     rng, town = np.random.default_rng(0), disc(128, 160, 50)
     ground = ndimage.gaussian_filter(rng.normal(size=SIZE), 4) * 14
-    before, after = ground + 2 * town * rng.normal(size=SIZE), ground + 1.5 * town
+    before, after = (ground + town * (mean + rng.normal(size=SIZE)) for mean in (0, 1.5))
     shares = [
         hcdjax.detect(before, after, settings=settings).change_map[town].mean()
         for settings in ({}, {"fit.roughness": 0})

@@ -10,7 +10,7 @@ from hcdjax.methods.cross_prediction.kinds import RIDGE, STIFF, Candidate, Setti
 from hcdjax.methods.cross_prediction.sample import DATES, View
 
 DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
-FAINT = 0.06  # A kind with less strength does not stand out.
+FAINT, BORNE_OUT = 0.06, 2.25  # A kind stands out by this strength, or by upsetting the reverse prediction so much.
 
 
 class Option(NamedTuple):
@@ -26,6 +26,10 @@ class Option(NamedTuple):
     @property
     def strength(self) -> float:
         return min(self.odds, 1) * float(self.candidate.strength)
+
+    @property
+    def stands_out(self) -> bool:
+        return bool(self.strength >= FAINT or self.candidate.mutual >= BORNE_OUT)
 
     @property
     def support(self) -> float:
@@ -58,11 +62,7 @@ def choose(options: list[Option], look_for: str) -> Option:
     broad = {option.direction: option for option in options if option.direction and option.target == "after"}
     if look_for != "any":
         return broad[DIRECTIONS[look_for]]
-    best = max(filter(_competes, options), key=lambda option: option.support)
+    likely = (each for each in options if not each.direction and (each.target == "after" or each.stands_out))
+    best = max(likely, key=lambda option: option.support)
     darker = best.target == "after" and best.candidate.kind.changed.mean.max() < 0
-    return broad[-1] if darker and best.strength < FAINT else best
-
-
-def _competes(option: Option) -> bool:
-    """A faint kind on the before date needs the other prediction to bear it out."""
-    return not option.direction and (option.target == "after" or option.support > FAINT or option.candidate.mutual > 2)
+    return broad[-1] if darker and not best.stands_out else best

@@ -3,7 +3,7 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from hcdjax.methods.cross_prediction.options import FAINT, Option
+from hcdjax.methods.cross_prediction.options import Option
 from hcdjax.training.model import Tree
 
 CLOUD = 0.25  # The least strength of a kind that may be clouds.
@@ -32,12 +32,12 @@ def signs(chosen: Option, options: list[Option], flagged: float, explained: floa
     """Whether each piece of `ADVICE` applies. `flagged` is a share of the scene, and `explained` the R²."""
     unaided = config.look_for == "any"
     others = [option for option in options if not option.direction and unaided]
-    lost = unaided and (chosen.strength < FAINT or chosen.direction != 0)
+    lost = unaided and (not chosen.stands_out or chosen.direction != 0)
     clouds = {option.target for option in others if _cloudy(option, chosen)}
     found = {
         "unpredictable": lost and explained < config.fit.well_explained,
         "absorbed": lost and explained >= config.fit.well_explained,
-        "faint": not unaided and chosen.strength < FAINT,
+        "faint": not unaided and not chosen.stands_out,
         "rival": not lost and any(_rivals(option, chosen) for option in others),
         "clouds_before": "before" in clouds,
         "clouds_after": "after" in clouds,
