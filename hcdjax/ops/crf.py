@@ -1,6 +1,7 @@
 """A two-label dense CRF, after Krähenbühl and Koltun, "Efficient Inference in Fully Connected CRFs with
 Gaussian Edge Potentials"."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import jax
@@ -23,7 +24,8 @@ def dense_crf(
     offsets, so the cost is linear in the pixels and in the bands. Invalid pixels come out as NaN.
     """
     features = jnp.moveaxis(jnp.where(valid[..., None], bands / band_sigma, 0.0), -1, 0)
-    kernels = [partial(blur, sigma=spatial_sigma), partial(_bilateral, features=features, sigma=spatial_sigma)]
+    kernels: list[Callable[[Array], Array]]
+    kernels = [partial(blur, sigma=spatial_sigma), _bilateral(features, spatial_sigma)]
     scales = [jnp.where(valid, lax.rsqrt(kernel(valid * 1.0)), 0.0) for kernel in kernels]
     unary = logit(jnp.clip(jnp.where(valid, score, 0.5), 1e-6, 1 - 1e-6))
 
@@ -34,21 +36,46 @@ def dense_crf(
     return jnp.where(valid, lax.fori_loop(0, iterations, update, jax.nn.sigmoid(unary)), jnp.nan)
 
 
-def _bilateral(values: Array, features: Array, sigma: float) -> Array:
-    """Σ_j exp(−‖p_i − p_j‖² / 2σ² − ‖f_i − f_j‖² / 2) v_j: [H, W], [C, H, W] → [H, W]."""
-    radius = blur_radius(sigma)
+def _bilateral(features: Array, sigma: float) -> Callable[[Array], Array]:
+    """v [H, W] ↦ Σ_j exp(−‖p_i − p_j‖² / 2σ² − ‖f_i − f_j‖² / 2) v_j, for features f [C, H, W].
+
+    The kernel is computed once for all rounds, and once for both ends of an offset. Rows lie end to end with a
+    gap between them, so that an offset is one contiguous slice.
+    """
+    (height, width), gap = features.shape[1:], blur_radius(sigma)
+    length, reach = height * (width + gap), gap * (width + gap + 1)
     offsets, masses = _quadrature(sigma)
-    padded_values = jnp.pad(values, radius)
-    padded_features = jnp.pad(features, ((0, 0), (radius, radius), (radius, radius)))
+    steps = offsets @ np.array([width + gap, 1], np.int32)
+    forward = steps[steps > 0]
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        corner, mass = node
-        shifted = lax.dynamic_slice(padded_features, (0, *corner), features.shape)
-        squares = (features - shifted) ** 2
-        distance = sum(squares) if len(squares) <= 32 else squares.sum(axis=0)
-        return total + mass * jnp.exp(-0.5 * distance) * lax.dynamic_slice(padded_values, corner, values.shape), None
+    def in_line(image: Array) -> Array:
+        return jnp.pad(jnp.pad(image, ((0, 0), (0, gap))).ravel(), reach)
 
-    return lax.scan(add, jnp.zeros_like(values), (jnp.asarray(offsets + radius), jnp.asarray(masses)))[0]
+    def ahead(line: Array, step: Array | int) -> Array:
+        return lax.dynamic_slice(line, (reach + step,), (length,), allow_negative_indices=False)
+
+    def weigh(node: tuple[Array, Array]) -> Array:
+        step, mass = node
+        if len(lines) <= 32:  # XLA's CPU backend fuses a written-out sum, and not a reduction.
+            distance = sum((ahead(line, 0) - ahead(line, step)) ** 2 for line in lines)
+        else:
+            distance = jax.vmap(lambda line: (ahead(line, 0) - ahead(line, step)) ** 2)(lines).sum(axis=0)
+        return jnp.pad((mass * jnp.exp(-0.5 * distance)).astype(jnp.float16), (reach, 0))  # Off by 1e-5 in the end.
+
+    lines = jax.vmap(in_line)(features)
+    weights = lax.map(weigh, (forward, masses[steps > 0]))
+
+    def apply(values: Array) -> Array:
+        line = in_line(values)
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            step, weight = node
+            return total + ahead(weight, 0) * ahead(line, step) + ahead(weight, -step) * ahead(line, -step), None
+
+        total = lax.scan(add, masses[steps == 0].sum() * ahead(line, 0), (forward, weights))[0]
+        return total.reshape(height, -1)[:, :width]
+
+    return apply
 
 
 @cache
