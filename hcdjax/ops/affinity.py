@@ -4,6 +4,7 @@ Equations are those of Luppino et al., "Deep Image Translation with an Affinity-
 Unsupervised Multimodal Change Detection", unless a docstring says otherwise.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -13,6 +14,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from hcdjax.ops.neighbours import at_most, mean_kth_distance, squared_distances
+
+STEP_BYTES = 2**29  # Of an accelerator's memory, for the windows that the prior takes at once.
+BYTES_PER_PAIR = 16  # Of pixels in a window: each date's distances, their change, and the search for the width.
 
 
 def affinity_matrix(pixels: Array, valid: Array | None = None) -> Array:
@@ -42,10 +46,12 @@ def _decay(u: Array) -> Array:
     return (1 + u * (-0.12491438 + u * (0.00765667 - u * 0.00025245))) ** 8
 
 
+@partial(jax.jit, static_argnames="frobenius", inline=True)  # Traced once for both kinds of device.
 def _window_prior(x: Array, y: Array, valid: Array, frobenius: bool) -> Array:
     """α_i = mean_j |A^X_ij − A^Y_ij|, equation 3: [Cx, n], [Cy, n], [n] → [n]."""
     change = jnp.abs(_decay(_exponents(x, valid)) - _decay(_exponents(y, valid)))
-    mean = partial(jnp.matmul, valid / valid.sum(), precision=lax.Precision.HIGHEST)  # Faster than a reduction.
+    share = (valid / valid.sum()).astype(change.dtype)
+    mean = partial(jnp.matmul, share, precision=lax.Precision.HIGHEST)  # Faster than a reduction.
     return jnp.full(len(valid), jnp.sqrt(mean(mean(change**2)))) if frobenius else mean(change)
 
 
@@ -61,9 +67,9 @@ def affinity_prior(
     """The change prior α at one scale, algorithm 1: [H, W] or [H, W, C] twice → [H, W] in [0, 1].
 
     Windows start every `stride` pixels and a last one lies flush with the edge, so all pixels are covered.
-    They are visited one by one, so memory is bounded. Pixels that are not finite, or outside `valid`
-    [H, W], take no part and come out as NaN. With `frobenius`, each pixel of a window gets ‖A^X − A^Y‖_F / n,
-    the older prior that the paper calls PC.
+    A CPU takes them one by one and an accelerator many at once, both in bounded memory. Pixels that are not
+    finite, or outside `valid` [H, W], take no part and come out as NaN. With `frobenius`, each pixel of a window
+    gets ‖A^X − A^Y‖_F / n, the older prior that the paper calls PC.
     """
     x, y = (jnp.atleast_3d(jnp.asarray(image, jnp.float32)) for image in (x, y))
     if x.ndim != 3 or y.ndim != 3 or x.shape[:2] != y.shape[:2]:
@@ -74,22 +80,51 @@ def affinity_prior(
     height, width = (min(window, length) for length in usable.shape)
     planes = jnp.moveaxis(x, -1, 0), jnp.moveaxis(y, -1, 0), usable[None]
 
-    def add_window(sums: Array, corner: Array) -> tuple[Array, None]:
-        def cut(image: Array) -> Array:
-            return lax.dynamic_slice(image, (0, *corner), (len(image), height, width))
-
-        xs, ys, (mask,) = (cut(image).reshape(-1, height * width) for image in planes)
+    def at(corner: Array) -> Array:
+        """A window's α, and ones to count it by: [2, h, w]."""
+        xs, ys, (mask,) = (_cut(image, corner, (height, width)).reshape(-1, height * width) for image in planes)
         xs, ys = _from_first(xs, mask), _from_first(ys, mask)  # Inside the `cond`, XLA would redo it for every pair.
-        alpha = lax.cond(mask.any(), lambda: _window_prior(xs, ys, mask, frobenius), lambda: 0.0 * mask)
-        update = jnp.stack(
-            [alpha, jnp.ones_like(alpha)],
-        ).reshape(2, height, width)
-        return lax.dynamic_update_slice(sums, cut(sums) + update, (0, *corner)), None
+        alpha = lax.cond(mask.any(), lambda: _window_prior(xs, ys, mask, frobenius), lambda: jnp.zeros_like(xs[0]))
+        return jnp.stack([alpha, jnp.ones_like(alpha)]).reshape(2, height, width)
 
     starts = [np.union1d(np.arange(0, last, stride), last) for last in np.subtract(x.shape[:2], (height, width))]
-    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2)
-    sums, _ = lax.scan(add_window, jnp.zeros((2, *usable.shape)), jnp.asarray(corners))
+    corners = np.stack(np.meshgrid(*starts, indexing="ij"), axis=-1).reshape(-1, 2).astype(np.int32)
+    at_once = max(STEP_BYTES // (BYTES_PER_PAIR * (height * width) ** 2), 1)
+    sums = lax.platform_dependent(
+        jnp.zeros((2, *usable.shape), jnp.float32),
+        cpu=partial(_add_one_by_one, at, corners),
+        default=partial(_add_in_groups, at, corners, at_once),
+    )
     return jnp.where(usable, sums[0] / sums[1], jnp.nan)
+
+
+def _cut(planes: Array, corner: Array, shape: tuple[int, ...]) -> Array:
+    return lax.dynamic_slice(planes, (np.int32(0), *corner), (len(planes), *shape))
+
+
+def _add_one_by_one(at: Callable[[Array], Array], corners: np.ndarray, sums: Array) -> Array:
+    """Adds `at(corner)` [K, h, w] to `sums` [K, H, W] at each corner [n, 2]. One window stays in a CPU's cache."""
+
+    def add(sums: Array, corner: Array) -> tuple[Array, None]:
+        values = at(corner)
+        return lax.dynamic_update_slice(
+            sums, _cut(sums, corner, values.shape[1:]) + values, (np.int32(0), *corner)
+        ), None
+
+    return lax.scan(add, sums, jnp.asarray(corners))[0]
+
+
+def _add_in_groups(at: Callable[[Array], Array], corners: np.ndarray, most: int, sums: Array) -> Array:
+    """The same, with up to `most` windows a step."""
+    steps = -(-len(corners) // most)
+    # Corners beyond the edge fill up the last group, and the scatter drops them.
+    groups = np.pad(corners, ((0, -len(corners) % steps), (0, 0)), constant_values=max(sums.shape))
+    layout = lax.ScatterDimensionNumbers((1, 2, 3), inserted_window_dims=(), scatter_dims_to_operand_dims=(1, 2))
+
+    def add(sums: Array, group: Array) -> tuple[Array, None]:
+        return lax.scatter_add(sums, group, jax.vmap(at)(group), layout, mode="drop"), None
+
+    return lax.scan(add, sums, jnp.asarray(groups.reshape(steps, -1, 2)))[0]
 
 
 def crossmodal_distance(affinity_x: Array, affinity_y: Array) -> Array:

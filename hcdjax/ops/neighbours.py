@@ -18,8 +18,8 @@ def squared_distances(a: Array, b: Array) -> Array:
         return sum(((u[:, None] - v) ** 2 for u, v in zip(a, b, strict=True)), jnp.float32(0))
     centre = a.mean(axis=1, keepdims=True)  # Centring keeps the expansion below from cancelling.
     a, b = a - centre, b - centre
-    left = jnp.vstack([-2 * a, (a**2).sum(axis=0), jnp.ones(a.shape[1])])
-    right = jnp.vstack([b, jnp.ones(b.shape[1]), (b**2).sum(axis=0)])
+    left = jnp.vstack([-2 * a, (a**2).sum(axis=0), jnp.ones_like(a[0])])
+    right = jnp.vstack([b, jnp.ones_like(b[0]), (b**2).sum(axis=0)])
     return jnp.abs(jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST))  # Rounding may dip below zero.
 
 
@@ -30,7 +30,7 @@ def at_most(values: Array, limit: float) -> Array:
 
 def mean_kth_distance(points: Array, valid: Array) -> Array:
     """The mean distance from a valid point to its K-th nearest, itself included, K = ¾n: [C, n], [n] → []."""
-    count = valid.sum()
+    points, count = points.astype(jnp.float32), valid.sum(dtype=jnp.int32)  # Both searches work on a float32's bits.
     kth_distance = _on_a_line if len(points) == 1 else _by_bisection
     return jnp.sum(kth_distance(points, valid, count - count // 4), where=valid) / jnp.maximum(count, 1)
 
@@ -51,11 +51,11 @@ def _by_bisection(points: Array, valid: Array, k: Array) -> Array:
 
     Each point's levels are offset differently, so that the rounding cancels in the mean, even of equal points.
     """
-    share = valid / jnp.maximum(valid.sum(), 1)
+    share = valid / jnp.maximum(valid.sum(dtype=jnp.int32), 1)
     reach = jnp.where(valid, jnp.linalg.norm(points - (points * share).sum(axis=1, keepdims=True), axis=0), 0.0)
     radius = jnp.minimum(4 * (share * reach).sum(), 2 * jnp.sqrt((share * reach**2).sum()))  # Markov's inequality.
     step = 2 * radius / LEVELS
-    lowest = reach - radius - step * (np.arange(len(valid)) * GOLDEN_RATIO % 1)
+    lowest = reach - radius - step * (np.arange(len(valid)) * GOLDEN_RATIO % 1).astype(np.float32)
     distances = jnp.sqrt(squared_distances(points, points)) + jnp.where(valid, 0.0, jnp.inf)[:, None]
     levels = _nearest_byte((distances - lowest) * (1 / jnp.maximum(step, 1e-30)))
 
