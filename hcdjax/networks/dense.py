@@ -11,7 +11,10 @@ def identity(x: Array) -> Array:
 
 
 class MLP(nn.Module):
-    """Dense layers on the last axis: [..., C] → [..., widths[-1]]."""
+    """Dense layers on the last axis: [..., C] → [..., widths[-1]].
+
+    At full precision: the rounding of a TPU's default products is as large as a good autoencoder's residual.
+    """
 
     widths: tuple[int, ...]
     activation: Callable[[Array], Array] = nn.relu
@@ -21,5 +24,5 @@ class MLP(nn.Module):
     def __call__(self, x: Array, train: bool = False) -> Array:
         for layer, width in enumerate(self.widths):
             x = self.activation(x) if layer else x
-            x = nn.Dense(width, kernel_init=nn.initializers.glorot_uniform())(x)
+            x = nn.Dense(width, precision="highest", kernel_init=nn.initializers.glorot_uniform())(x)
         return self.output(x)

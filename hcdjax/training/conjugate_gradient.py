@@ -37,7 +37,7 @@ def scaled_conjugate_gradient() -> optax.GradientTransformationExtraArgs:
         def along(distance: Array) -> Array:
             return value_fn(unravel(point + distance * direction))
 
-        descent, length = -jnp.vdot(direction, gradient), jnp.maximum(jnp.vdot(direction, direction), 1e-30)
+        descent, length = -_dot(direction, gradient), jnp.maximum(_dot(direction, direction), 1e-30)
         curvature = jax.jacfwd(jax.jacfwd(along))(jnp.float32(0)) / length
         damping = jnp.where(curvature + state.damping > 0, state.damping, -2 * curvature)
         distance = descent / jnp.maximum((curvature + damping) * length, 1e-30)
@@ -46,8 +46,8 @@ def scaled_conjugate_gradient() -> optax.GradientTransformationExtraArgs:
         quality = jnp.nan_to_num(2 * (value - along(distance)) / (distance * descent), nan=-1.0)
         raised = damping + (curvature + damping) * (1 - jnp.maximum(quality, -100.0))
         damping = jnp.select([quality >= 0.75, quality < 0.25], [damping / 4, raised], damping)
-        moved = quality >= 0
-        state = State(direction, gradient, damping.clip(1e-15, 1e15), (state.moves + moved) % len(point), moved)
+        damping, moved = damping.clip(1e-15, 1e15).astype(state.damping.dtype), quality >= 0
+        state = State(direction, gradient, damping, (state.moves + moved) % len(point), moved)
         return unravel(jnp.where(moved, distance * direction, 0.0)), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -55,6 +55,10 @@ def scaled_conjugate_gradient() -> optax.GradientTransformationExtraArgs:
 
 def _conjugate(gradient: Array, state: State) -> Array:
     """The next direction; steepest descent after as many moves as parameters, or if it would lead uphill."""
-    beta = jnp.vdot(gradient, gradient - state.gradient) / -jnp.vdot(state.direction, state.gradient)
+    beta = _dot(gradient, gradient - state.gradient) / -_dot(state.direction, state.gradient)
     direction = beta * state.direction - gradient
-    return jnp.where((state.moves > 0) & (jnp.vdot(direction, gradient) < 0), direction, -gradient)
+    return jnp.where((state.moves > 0) & (_dot(direction, gradient) < 0), direction, -gradient)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.vdot(a, b, precision="highest")

@@ -41,7 +41,9 @@ def differentiate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Ar
 
     def share(group: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
         weight = group["valid"].sum() / batch["valid"].sum()
-        return jax.tree.map(lambda x: weight * x, _at_once(stage, terms, model, devices.shard_batch(group), key))
+        return jax.tree.map(
+            lambda x: weight.astype(x.dtype) * x, _at_once(stage, terms, model, devices.shard_batch(group), key)
+        )
 
     grouped = jax.tree.map(lambda x: x.reshape(groups, -1, *x.shape[1:]), batch)
     shares = lax.map(lambda arguments: share(*arguments), (grouped, jax.random.split(key, groups)))
@@ -68,7 +70,7 @@ def _at_once(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) 
     for moves in sorted({tuple(sorted(term.moves)) for term in terms.values()}):
         alike = {name: term for name, term in terms.items() if set(term.moves) == set(moves)}
         pullback = jax.linear_transpose(lambda tangent, alike=alike: total(alike, derivative(tangent)), params)
-        (part,) = pullback(jnp.float32(1))
+        (part,) = pullback(jnp.ones_like(total(alike, values)))
         for network in moves:
             gradient[network] = jax.tree.map(jnp.add, gradient[network], part[network])
     return values, gradient, batch_stats

@@ -30,7 +30,7 @@ def sample_patches(
 
         def cut(image: Array) -> Array:
             rest = image.shape[2:]
-            piece = lax.dynamic_slice(image, (*corner, *[0] * len(rest)), (side, side, *rest))
+            piece = lax.dynamic_slice(image, jnp.pad(corner, (0, len(rest))), (side, side, *rest))
             return flip(piece, flips) if augment else piece
 
         return {name: cut(data[name]) for name in fields}
