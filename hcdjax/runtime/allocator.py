@@ -11,6 +11,10 @@ def keep_freed_memory() -> None:
 
     It holds for the whole process, so the command line calls it and the library does not.
     """
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ((M_TRIM_THRESHOLD, 2**29), (M_MMAP_THRESHOLD, 2**28), (M_ARENA_MAX, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
+    if platform.libc_ver()[0] != "glibc":
+        return
+    mallopt = ctypes.CDLL(None).mallopt
+    # glibc 2.34 and older refuse so high a threshold. The other options would then freeze theirs at 128 kB.
+    if mallopt(M_MMAP_THRESHOLD, 2**28):
+        mallopt(M_TRIM_THRESHOLD, 2**29)
+        mallopt(M_ARENA_MAX, 1)
