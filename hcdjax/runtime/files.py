@@ -5,19 +5,49 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from hcdjax.errors import InputError
 
 DRAFT_PREFIX = ".draft-"
+CACHE_BYTES = 10**9  # For the priors, and again for the compiled programs.
 
 
 def cache_folder() -> Path:
     """Where priors, compiled programs and, by default, downloads are kept."""
     base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("HCDJAX_CACHE_DIR") or base / "hcdjax")
+
+
+@contextmanager
+def bounded(cache: Path) -> Iterator[None]:
+    """If the block adds to this folder, the files that were used longest ago go until `CACHE_BYTES` are left."""
+
+    def changed_at() -> int:
+        return cache.stat().st_mtime_ns if os.path.isdir(cache) else 0
+
+    before = changed_at()
+    try:
+        yield
+    finally:
+        if changed_at() != before:
+            _trim(cache)
+
+
+def _trim(cache: Path) -> None:
+    files = {}
+    for path in cache.rglob("*"):
+        with suppress(OSError):  # Another run may be trimming too.
+            if path.is_file():
+                files[path] = path.stat()
+    held = 0
+    for path in sorted(files, key=lambda path: max(files[path].st_atime, files[path].st_mtime), reverse=True):
+        held += files[path].st_size
+        if held > CACHE_BYTES:
+            with suppress(OSError):
+                path.unlink()
 
 
 def writable(workdir: str | os.PathLike[str]) -> Path:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hcdjax.runtime import devices
+from hcdjax.runtime import devices, stopping
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.window import Window
 
@@ -42,9 +42,11 @@ def map_tiles(
 ) -> Iterator[tuple[Window, dict[str, np.ndarray]]]:
     """Yields each tile of `area` with its part of the maps `function(shared, read(tile and halo))`."""
     tiles = split(area, size, align)
-    results = devices.parallel_map(function, shared, (read(tile.grown(halo)) for tile in tiles))
+    results = devices.parallel_map(function, shared, (tile.grown(halo) for tile in tiles), read)
     with progress_bar(label, len(tiles)) as bar:
-        for tile, maps in zip(tiles, results, strict=True):
+        for number, (tile, maps) in enumerate(zip(tiles, results, strict=True)):
+            if number % jax.device_count() == 0:
+                stopping.check()
             inside = tile.overlap(area)
             rows, cols = Window(halo, halo, inside.height, inside.width).slices
             yield inside, {name: values[rows, cols] for name, values in maps.items()}

@@ -5,12 +5,15 @@ import json
 import logging
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from absl import logging as absl_logging
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hcdjax.errors import InputError, TrainingError
@@ -39,7 +42,8 @@ def save_tree(path: Path, tree: Tree) -> None:
     }
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        _checkpointer().save(path.resolve(), stored, force=True)
+        with _quiet_absl():
+            _checkpointer().save(path.resolve(), stored, force=True)
         files = sorted(file for file in path.rglob("*") if file.is_file())
         write_json(path / DIGESTS, {file.relative_to(path).as_posix(): sha256(file) for file in files})
     except Exception as error:  # TensorStore reports a full disk as a ValueError.
@@ -49,7 +53,8 @@ def save_tree(path: Path, tree: Tree) -> None:
 
 def load_tree(path: Path) -> Tree:
     try:
-        tree = _restore(path.resolve())
+        with _quiet_absl():
+            tree = _restore(path.resolve())
         version, expected = int(tree.pop("format_version")), tree.pop("checksum")
     except Exception as error:  # Orbax, TensorStore and JSON each have their own.
         raise DamagedCheckpointError(f"The checkpoint {path} cannot be read.") from error
@@ -111,11 +116,24 @@ def _restore(path: Path) -> Tree:
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp  # Slow to import, and `detect` without a folder never needs it.
 
-    logging.getLogger("absl").addFilter(_is_news)
     me = jax.process_index()  # Every process holds the whole state, so none waits for another.
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
     handler = ocp.PyTreeCheckpointHandler(use_ocdbt=False, multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+@contextmanager
+def _quiet_absl() -> Iterator[None]:
+    """Orbax logs through Abseil, which gives the root logger a handler for good if it finds none."""
+    absl, stand_in = absl_logging.get_absl_logger(), logging.StreamHandler()
+    with ExitStack() as stack:
+        absl.addFilter(_is_news)
+        stack.callback(absl.removeFilter, _is_news)
+        if not logging.root.handlers:
+            stand_in.setLevel(logging.WARNING)
+            logging.root.addHandler(stand_in)
+            stack.callback(logging.root.removeHandler, stand_in)
+        yield
 
 
 def _is_news(record: logging.LogRecord) -> bool:

@@ -1,8 +1,6 @@
 """The one training loop: runs a method's stages, and can stop and go on at any step."""
 
 import logging
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +10,7 @@ import jax
 import numpy as np
 
 from hcdjax.errors import InputError, TrainingError
-from hcdjax.runtime import devices
+from hcdjax.runtime import devices, stopping
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.training.checkpoints import Checkpoints
 from hcdjax.training.method import Method, Stage
@@ -91,7 +89,7 @@ def _run_stage(
     state, on_device, key = devices.replicate((state, {**data, **progress.refreshed}, key))
     train_step, saved_at = make_train_step(stage), time.monotonic()
 
-    with progress_bar(stage.name, stage.steps, step) as bar, _stop_deferred(checkpoints is not None) as stop:
+    with progress_bar(stage.name, stage.steps, step) as bar, _saved_on_stop(progress, checkpoints):
         while step < stage.steps:
             if stage.refresh and step in stage.refresh_at:
                 fresh = jax.device_get(stage.refresh(jax.device_get(state.model), {**data, **progress.refreshed}))
@@ -108,12 +106,10 @@ def _run_stage(
             progress.step = first + step
             progress.model, progress.optimizer = state.model, jax.tree.leaves(state.optimizer)
 
-            stopping = devices.anywhere(bool(stop))
-            if checkpoints and (stopping or time.monotonic() - saved_at >= checkpoints.interval):
+            stopping.check()
+            if checkpoints and time.monotonic() - saved_at >= checkpoints.interval:
                 checkpoints.save(progress.step, progress.to_tree())
                 saved_at = time.monotonic()
-            if stopping:
-                raise KeyboardInterrupt(*stop[:1])
 
 
 def _record(losses: list[Tree], history: dict[str, np.ndarray], stage: str, start: int) -> None:
@@ -128,21 +124,11 @@ def _record(losses: list[Tree], history: dict[str, np.ndarray], stage: str, star
 
 
 @contextmanager
-def _stop_deferred(enabled: bool) -> Iterator[list[int]]:
-    """Notes Ctrl-C and SIGTERM in a list, so that the loop can save first. A second signal acts at once."""
-    received: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        if received:
-            raise KeyboardInterrupt(number)
-        received.append(number)
-
-    possible = enabled and threading.current_thread() is threading.main_thread()
-    handlers = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if possible}
-    try:
-        yield received
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if received:
-        raise KeyboardInterrupt(received[0])
+def _saved_on_stop(progress: _Progress, checkpoints: Checkpoints | None) -> Iterator[None]:
+    with stopping.deferred(checkpoints is not None):
+        try:
+            yield
+        except stopping.Stopped:
+            if checkpoints:
+                checkpoints.save(progress.step, progress.to_tree())
+            raise

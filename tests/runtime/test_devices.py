@@ -2,9 +2,14 @@
 
 import os
 import re
+import shutil
+import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
+from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,15 +17,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hcdjax
+from hcdjax.data.pair import Pair
+from hcdjax.ops import affinity
 from hcdjax.ops.crf import dense_crf
+from hcdjax.runtime import devices
 from hcdjax.training.step import initial_state, make_train_step
 from tests.helpers import TRAINED, finish, pair_flags, read_band, start, tiny_flags
 from tests.methods.test_terms import KEY, prepared
 
 # Gloo would otherwise listen on the address of the host's name.
 ON_LOOPBACK = """
-import functools, sys, jaxlib._jax as xla, hcdjax.main
+import functools, os, signal, sys, jaxlib._jax as xla, hcdjax.main
+from hcdjax.outputs.detector import Detector
+from hcdjax.training import loop
 xla.make_gloo_tcp_collectives = functools.partial(xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
+read, record = Detector.read, loop._record
+Detector.read = lambda self, scene, at: print("read", at.top, at.left) or read(self, scene, at)
+if os.environ["PREEMPTED"]:
+    loop._record = lambda *arguments: record(*arguments) or os.kill(os.getpid(), signal.SIGTERM)
 sys.exit(hcdjax.main.main())
 """
 
@@ -43,36 +57,78 @@ def test_three_devices_match_one(name, cli, tmp_path):
     assert_allclose(*(read_band(tmp_path / run / "change_score.tif") for run in ("one", "three")), atol=1e-3)
 
 
-def test_two_processes_match_one(cli, tmp_path):
-    command = [*pair_flags(tmp_path), *tiny_flags("xnet", {"tile": 32})]
-    assert cli(*command, f"--workdir={tmp_path / 'one'}")[0] == 0
+def on_two_processes(command, folder, preempted=None):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
-        command += [f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--process_count=2"]
-    options = {
-        "env": with_devices(1, tmp_path),
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.STDOUT,
-        "text": True,
-    }
+        command = [*command, f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--process_count=2"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [
         subprocess.Popen(
-            [
-                sys.executable,
-                "-c",
-                ON_LOOPBACK,
-                *command,
-                f"--process_index={i}",
-                f"--workdir={tmp_path / str(i)}",
-            ],
+            [sys.executable, "-c", ON_LOOPBACK, *command, f"--process_index={i}", f"--workdir={folder / str(i)}"],
+            env=with_devices(1, folder) | {"PREEMPTED": "yes" * (i == preempted)},
             **options,
         )
         for i in range(2)
     ]
-    for status, said in [finish(process) for process in processes]:
-        assert status == 0, said
-    assert not (tmp_path / "1").exists()
+    try:
+        return [finish(process) for process in processes]
+    finally:
+        processes[1].kill()
+
+
+def test_two_processes_stop_together_read_their_own_tiles_and_match_one(cli, tmp_path):
+    settings = {"tile": 32, "train.steps": 14, "train.updates": (), "train.first_weight": "random"}
+    command = [*pair_flags(tmp_path), *tiny_flags("xnet", settings)]
+    assert cli(*command, f"--workdir={tmp_path / 'one'}")[0] == 0
+    for status, said in on_two_processes(command, tmp_path, preempted=1):
+        assert (status, "Stopped." in said) == (128 + signal.SIGTERM, True), said
+    shutil.copytree(tmp_path / "0/checkpoints", tmp_path / "1/checkpoints")  # Apart, to see who writes what.
+    tiles = []
+    for status, said in on_two_processes(command, tmp_path):
+        assert (status, "Resuming from step 10." in said) == (0, True), said
+        tiles.append(re.findall(r"^read .*", said, re.MULTILINE))
+    assert (len(tiles[0]), len(tiles[1]), len({*tiles[0], *tiles[1]})) == (2, 2, 4)
+    assert os.listdir(tmp_path / "1") == ["checkpoints"]
+    assert not (tmp_path / "jax").exists()
     assert_allclose(*(read_band(tmp_path / run / "change_score.tif") for run in ("one", "0")), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("environment", "gpus", "address"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": "4,5,6"}, None, "127.0.0.1:1"),
+        ({"CUDA_VISIBLE_DEVICES": "4,5,6", "SLURM_NTASKS": "2"}, [0, 1, 2], "127.0.0.1:1"),
+        ({"CUDA_VISIBLE_DEVICES": "4,5,6", "SLURM_NTASKS": "6"}, None, "127.0.0.1:1"),
+        ({"CUDA_VISIBLE_DEVICES": "5", "SLURM_NTASKS": "6"}, [0], "127.0.0.1:1"),
+        ({"CUDA_VISIBLE_DEVICES": "5", "SLURM_NTASKS": "6", "JAX_LOCAL_DEVICE_IDS": "0"}, None, "127.0.0.1:1"),
+        ({"JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.1:2"}, None, "127.0.0.1:2"),
+    ],
+)
+def test_which_gpus_a_task_takes_and_where_the_coordinator_listens(environment, gpus, address):
+    with (
+        mock.patch.dict(os.environ, {"SLURM_STEP_NUM_NODES": "2", **environment}, clear=True),
+        mock.patch("jax.distributed.initialize") as initialize,
+        mock.patch.object(jax.config, "update"),
+    ):
+        devices.join_hosts("127.0.0.1:1", 2, 0)
+    initialize.assert_called_once_with("127.0.0.1:1", 2, 0, gpus, coordinator_bind_address=address)
+
+
+def test_a_tile_that_another_process_cannot_read_stops_this_one(monkeypatch):
+    monkeypatch.setattr(devices, "anywhere", lambda flag: True)
+    with pytest.raises(OSError, match="Another process"):
+        next(devices._rounds(iter([1.0]), np.float32))
+
+
+@pytest.mark.parametrize(("bands", "frobenius"), [((1, 7), False), ((3, 2), True)])
+def test_the_accelerators_prior_has_the_values_of_the_cpus(bands, frobenius, monkeypatch, rng):
+    x, y = (rng.gamma(1.5, size=(21, 23, count)) for count in bands)
+    x[:10, :9] = np.nan  # A whole window, and parts of others.
+    arguments = {"window": 8, "stride": 4, "frobenius": frobenius}
+    expected = hcdjax.affinity_prior(x, y, **arguments)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    monkeypatch.setattr(affinity, "STEP_BYTES", 7 * affinity.BYTES_PER_PAIR * 8**4)  # 25 windows, in 4 steps of 7.
+    assert_allclose(jax.jit(partial(hcdjax.affinity_prior.__wrapped__, **arguments))(x, y), expected, atol=2e-5)
 
 
 def lowered(function, *arguments, platform):
@@ -83,6 +139,11 @@ def lowered(function, *arguments, platform):
     return text
 
 
+def is_at_full_precision(text):
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    return bool(products) and all("HIGHEST" in product for product in products)
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", TRAINED)
 def test_every_train_step_lowers_for_accelerators(name, platform):
@@ -90,6 +151,7 @@ def test_every_train_step_lowers_for_accelerators(name, platform):
     for stage in method.stages:
         text = lowered(make_train_step(stage), initial_state(stage, model), data, KEY, platform=platform)
         assert "lapack" not in text
+        assert name != "sparse_residual" or is_at_full_precision(text)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -110,6 +172,21 @@ def test_prior_crf_distances_and_cca_lower_at_full_precision(platform):
         (hcdjax.weighted_cca, rows),
     ):
         # The TPU's SVD is made of JAX's own products, which are held to full precision too.
-        products = re.findall(r"stablehlo\.dot_general.*", lowered(function, argument, argument, platform=platform))
-        assert products
-        assert all("HIGHEST" in product for product in products)
+        assert is_at_full_precision(lowered(function, argument, argument, platform=platform))
+
+
+@pytest.mark.parametrize("name", ["sparse_residual", "irmad"])
+def test_residuals_and_closed_form_fits_lower_at_full_precision(name):
+    method, model, data = prepared(name)
+
+    def fit_and_measure(model, data):
+        return method.measure(replace(model, constants=method.calibrate(model, data)), Pair.of(data))
+
+    assert is_at_full_precision(lowered(fit_and_measure, model, data, platform="tpu"))
+
+
+def test_an_accelerator_takes_as_many_windows_as_its_budget_holds():
+    image = np.ones((115, 115), np.float32)  # 400 windows of 400 pixels.
+    cpu, cuda = (lowered(hcdjax.affinity_prior, image, image, platform=each) for each in ("cpu", "cuda"))
+    assert set(re.findall(r"<(\d+)x400x400xf32>", cuda)) == {"200"}
+    assert not re.findall(r"<(\d+)x400x400xf32>", cpu)

@@ -15,7 +15,7 @@ from hcdjax.data.tiling import map_pair
 from hcdjax.errors import InputError
 from hcdjax.ops.affinity import affinity_prior
 from hcdjax.ops.filters import shrink
-from hcdjax.runtime.files import cache_folder, whole_or_not_at_all
+from hcdjax.runtime.files import bounded, cache_folder, whole_or_not_at_all
 
 CACHE_VERSION = 2
 logger = logging.getLogger(__name__)
@@ -70,6 +70,6 @@ def cached_prior(pair: Pair, settings: ConfigDict) -> np.ndarray:
     alpha = map_pair(measure, (), pair, halo=prior.halo, align=prior.align, size=400, label="prior")["prior"]
     with suppress(OSError):  # The cache is only a convenience.
         path.parent.mkdir(parents=True, exist_ok=True)
-        with whole_or_not_at_all(path) as draft:
+        with bounded(path.parent), whole_or_not_at_all(path) as draft:
             np.savez(draft, prior=alpha)
     return alpha

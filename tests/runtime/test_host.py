@@ -1,0 +1,72 @@
+"""A call leaves the process as it found it, and works whatever it finds there."""
+
+import faulthandler
+import logging
+import signal
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hcdjax
+from hcdjax.runtime import allocator, stopping
+from hcdjax.training.checkpoints import load_tree, save_tree
+from hcdjax.training.step import initial_state, make_train_step
+from tests.helpers import TRAINED
+from tests.methods.test_terms import KEY, prepared
+
+
+def test_checkpoints_leave_logging_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(logging.root, "handlers", [])
+    save_tree(tmp_path / "saved", {"a": np.ones(2)})
+    load_tree(tmp_path / "saved")
+    assert (logging.root.handlers, logging.getLogger("absl").filters) == ([], [])
+
+
+def test_a_signal_waits_for_the_check_and_a_handler_from_c_is_put_back(tmp_path):
+    heard, before = [], signal.signal(signal.SIGTERM, lambda *_: heard.append("Python's"))
+    try:
+        with (tmp_path / "trace").open("w") as file:
+            faulthandler.register(signal.SIGTERM, file)
+            with pytest.raises(stopping.Stopped, match="15"), stopping.deferred(True):
+                with stopping.deferred(True):
+                    signal.raise_signal(signal.SIGTERM)
+                stopping.check()
+            stopping.check()
+            signal.raise_signal(signal.SIGTERM)
+    finally:
+        faulthandler.unregister(signal.SIGTERM)
+        signal.signal(signal.SIGTERM, before)
+    assert (heard, (tmp_path / "trace").read_text().count("Current thread")) == ([], 1)
+
+
+@pytest.mark.parametrize(("accepts", "options"), [(1, [-3, -1, -8]), (0, [-3])])
+def test_a_glibc_that_refuses_the_threshold_keeps_its_own_ways(accepts, options):
+    with mock.patch("ctypes.CDLL") as libc, mock.patch("platform.libc_ver", return_value=("glibc", "")):
+        libc().mallopt.return_value = accepts
+        allocator.keep_freed_memory()
+    assert [call.args[0] for call in libc().mallopt.call_args_list] == options
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_train_steps_keep_their_types_under_x64(name):
+    method, model, data = prepared(name)
+    with jax.enable_x64():
+        for stage in method.stages:
+            state = initial_state(stage, model)
+            following, _ = jax.eval_shape(make_train_step(stage), state, data, KEY)
+            assert jax.tree.map(lambda x: x.dtype, following) == jax.tree.map(lambda x: x.dtype, state)
+
+
+def test_the_affinities_keep_their_values_under_x64(rng):
+    x, y = rng.random((9, 10, 1)), rng.random((9, 10, 7))
+
+    def values():
+        return hcdjax.affinity_prior(x, y, 8, 4), *(jax.jit(hcdjax.affinity_matrix)(image[0]) for image in (x, y))
+
+    expected = values()
+    with jax.enable_x64():
+        for found, wanted in zip(values(), expected, strict=True):
+            assert_allclose(found, wanted, atol=1e-4)
