@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import hcdjax
+from benchmarks.accelerator import Outcome, compare
 from benchmarks.large_scenes import write_pair
 from benchmarks.operations import count_operations
 from hcdjax.data.simulated import simulate
@@ -87,6 +88,15 @@ def test_speed_traces_every_case(benchmark, tmp_path):
     assert len(cases) == 4 + 2 + 2  # The pure functions, SCCN's two stages, and each method's inference.
     assert all(value > 0 for case in cases.values() for value in case.values())
     assert len(list(tmp_path.rglob("perfetto_trace.json.gz"))) == len(cases)
+
+
+def test_accelerator_holds_every_case_to_a_second_process(benchmark, tmp_path):
+    rows = benchmark("accelerator", "--tiny", "--methods", "xnet")
+    assert len(rows) == 4 + 2
+    assert all(row["agrees"] for row in rows.values())
+    assert "| 1 × cpu, ms |" in (tmp_path / "out.md").read_text()
+    off, right = (Outcome(1e-3, [np.ones(4), np.full(4, value)], 1.0) for value in (2.02, 2.0))
+    assert (compare(off, right)["error"], compare(off, right)["agrees"]) == (pytest.approx(0.01), False)
 
 
 def test_operations_are_counted_through_loops_and_as_a_direct_convolution():

@@ -1,3 +1,6 @@
+import json
+import sys
+
 import numpy as np
 import pytest
 from sklearn.metrics import cohen_kappa_score
@@ -21,3 +24,14 @@ def test_the_benchmark_clicks_deep_in_the_largest_error_and_scores_what_users_ge
         result = result.with_hints([(*place, truth[place])])
     assert curves["deepest"][10] > curves["deepest"][0] + 0.1
     assert curves["mistaken"] != curves["deepest"]
+
+
+def test_the_table_holds_the_figures_of_its_counts(tmp_path, monkeypatch, capsys):
+    files = [f"--output={tmp_path / 'out.json'}", f"--plot={tmp_path / 'plot.png'}"]
+    options = ["--tiny", "--method=irmad", "--clicks=5", "--users=deepest"]
+    monkeypatch.setattr(sys, "argv", ["hints", "accuracy", *options, *files])
+    benchmark.main()
+    kappas = json.loads((tmp_path / "out.json").read_text())["results"]["irmad|simulated"]["deepest"]
+    cells = " | ".join(f"{kappas[count]:.3f}" for count in (0, 1, 2, 5))
+    assert f"| simulated (1) | {cells} |" in capsys.readouterr().out
+    assert (tmp_path / "plot.png").stat().st_size

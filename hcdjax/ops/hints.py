@@ -16,18 +16,18 @@ REACH = blur_radius(max(SIGMAS))
 AXES = 3  # Of each date's bands.
 
 # A row of rates weighs the margin, the look at each blur, and the distance on the ground in sides of the scene.
-VARIANCES = (0.17, 0.21, 0.33)  # Of three Gaussian kernels, with these inverse widths:
+VARIANCES = (0.135, 0.26, 0.6)  # Of three Gaussian kernels, with these inverse widths:
 RATES = (
-    (0.4, 0.8, 0.45, 0.7, 0.0),  # Similar ground anywhere.
-    (0.15, 0.5, 0.25, 0.45, 4.0),  # The region.
-    (5.0, 0.15, 0.7, 2.2, 15.0),  # The place itself,
+    (0.15, 0.75, 0.4, 1.1, 0.0),  # Similar ground anywhere.
+    (0.05, 0.45, 0.2, 0.45, 4.4),  # The region.
+    (1.7, 0.35, 0.7, 2.7, 17.0),  # The place itself,
 )
 LARGEST_PLACE = 100.0  # which is no wider than so many pixels, however large the scene.
-SLOPES = (0.55, 0.2, 0.07, 0.18, 0.0)  # Of a linear kernel, which moves the cut and can turn the score over.
-NOISE = 0.15  # The variance that lets a mistaken answer be outvoted.
-CHANGED, UNCHANGED = 0.67, -0.38  # The margins that answers ask for.
+SLOPES = (0.29, 0.175, 0.05, 0.2, 0.0)  # Of a linear kernel, which moves the cut and can turn the score over.
+NOISE = 0.19  # The variance that lets a mistaken answer be outvoted.
+CHANGED, UNCHANGED = 0.68, -0.325  # The margins that answers ask for.
 TWIN_RATES = (2.5, 3.5, 1.8, 0.2, 0.0)  # Ground so like an answered place is drawn
-TWIN_MARGIN = 0.25  # to this margin on the answer's side, however sure the unaided score was.
+TWIN_MARGIN = 0.15  # to this margin on the answer's side, however sure the unaided score was.
 DOUBT = 0.5  # The share of the process's deviation by which a margin is taken to err, for suggestions.
 
 MOST_CENTRES = 96  # Bounds the work for each pixel, however many answers there are.

@@ -24,13 +24,14 @@ from hcdjax.pipeline.restore import is_finished, restore, stored_metrics
 from hcdjax.pipeline.result import Result, conclude, fitting_seconds
 from hcdjax.pipeline.score import score
 from hcdjax.pipeline.threshold import threshold
-from hcdjax.runtime import devices
+from hcdjax.runtime import devices, stopping
 from hcdjax.runtime.files import writable
 from hcdjax.runtime.progress import timed
 
 logger = logging.getLogger(__name__)
 
 
+@devices.compilation_cache()
 def run(
     scene: Scene,
     config: ConfigDict | Detector | None = None,
@@ -48,13 +49,15 @@ def run(
     """
     place = None if workdir is None else writable(workdir)
     given = None if hints is None else read_hints(hints, scene.grid)
-    devices.use_compilation_cache()
     seconds: dict[str, float] = {}
     with timed(seconds, "read"):
         setup = prepare(scene, config)
         check_data(given or (), setup.scene)
         record = setup.record() if place else {}
-    with run_folder.claimed(place, record, overwrite, name_folder) if place else nullcontext() as folder:
+    with (
+        stopping.deferred(jax.process_count() > 1),  # Or the others would wait for one that has stopped.
+        run_folder.claimed(place, record, overwrite, name_folder) if place else nullcontext() as folder,
+    ):
         advice = _advice(folder, given, setup.scene) if folder else Advice(given or ())
         if folder and (given is not None or advice != Advice()) and is_finished(folder):
             logger.info("The run is finished, so nothing is trained again.")

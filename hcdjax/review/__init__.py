@@ -47,8 +47,7 @@ def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str,
         raise InputError(f"{workdir} holds no finished run. Name the folder that has its report.html.")
     record = read_record(writable(folder))
     logger.info("Opening %s.", folder)
-    devices.use_compilation_cache()
-    with run_folder.claimed(folder, record, overwrite=False):
+    with devices.compilation_cache(), run_folder.claimed(folder, record, overwrite=False):
         detector = load_model(folder, config)
         scene = reopened(record, reading, detector)
         yield Editor(folder, record, restore(folder, align(scene, detector.config), detector))

@@ -35,7 +35,8 @@ def unaided(pair):
 
 
 def shares(result):
-    return [round((result.change_map[place] == 1).mean()) for place in (*TWINS, OTHER)]
+    """Of their middles, since a rim also has the look of what lies beside it."""
+    return [(result.change_map[place][6:-6, 6:-6] == 1).mean() for place in (*TWINS, OTHER)]
 
 
 def test_a_hint_carries_over_to_ground_that_looks_the_same(unaided):

@@ -3,6 +3,8 @@
 import faulthandler
 import logging
 import signal
+import subprocess
+import sys
 from unittest import mock
 
 import jax
@@ -14,8 +16,29 @@ import hcdjax
 from hcdjax.runtime import allocator, stopping
 from hcdjax.training.checkpoints import load_tree, save_tree
 from hcdjax.training.step import initial_state, make_train_step
+from tests.conftest import ROOT
 from tests.helpers import TRAINED
 from tests.methods.test_terms import KEY, prepared
+
+AS_A_LIBRARY = """
+import logging, signal, sys, jax, hcdjax
+from tests.helpers import small_pair, tiny_config
+
+def host():
+    return dict(jax.config.values), logging.root.handlers[:], [*map(signal.getsignal, (signal.SIGTERM, signal.SIGINT))]
+
+jax.config.update("jax_enable_x64", True)
+import hcdjax.pipeline, orbax.checkpoint  # They add settings of their own.
+found = host()
+for name in ("sccn", "cross_prediction"):
+    hcdjax.detect(*small_pair()[:2], tiny_config(name), workdir=f"{sys.argv[1]}/{name}").with_hints([(3, 4, True)])
+assert host() == found
+"""
+
+
+def test_a_call_leaves_its_host_as_it_was_and_works_under_x64(tmp_path):
+    done = subprocess.run([sys.executable, "-c", AS_A_LIBRARY, tmp_path], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
 
 
 def test_checkpoints_leave_logging_alone(tmp_path, monkeypatch):
