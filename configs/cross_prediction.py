@@ -22,7 +22,7 @@ def get_config() -> ConfigDict:
         "novelty": 1.0,  # How readily a rare cover is learnt as unchanged.
         "roughness": 1.25,  # The error's variance grows with this power of the source's roughness.
         "tail_power": 1.0,  # Above 1, an intense kind of change is preferred to a widespread one.
-        "well_explained": 0.6,  # Above this R², faint evidence means that little changed, and draws no warning.
+        "well_explained": 0.6,  # Under this R², a warning blames faint evidence on a poor prediction.
     }
     config.vanishing_odds = 0.5  # Of a change that shows on the first date, against one on the second.
     config.other_kinds = 0.5  # The share of the evidence that is error of any kind.

@@ -1,5 +1,6 @@
 """Flags in, exit status out. Heavy modules are imported late, so that help and input errors come quickly."""
 
+import gc
 import logging
 import os
 import signal
@@ -128,9 +129,17 @@ def _reading(options: Any) -> dict[str, Any]:
     return {name: value for name, value in reading.items() if options[name].present}
 
 
+def command() -> int:
+    """`main`, for a process of its own. Python's collector would spend a tenth of a short run on the imports."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
+
+
 def _stop(number: int, _: object) -> None:
     raise KeyboardInterrupt(number)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(command())

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Pair(NamedTuple):
     """NumPy or JAX arrays. What the images hold outside `valid` never depends on the input there."""
@@ -14,3 +16,9 @@ class Pair(NamedTuple):
     def of(cls, data: dict[str, Any]) -> "Pair":
         """The pair within training data or a batch."""
         return cls(data["before"], data["after"], data["valid"])
+
+    def blanked(self) -> "Pair":
+        """Sets NumPy images to zero outside `valid`, in place."""
+        gaps = np.nonzero(~self.valid)
+        self.before[gaps] = self.after[gaps] = 0
+        return self

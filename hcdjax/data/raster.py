@@ -171,7 +171,11 @@ def as_float(values: np.ndarray, nodata: float | Sequence[float | None] | None =
         missing = missing | (tagged.all(axis=-1, keepdims=True) if values.dtype == np.uint8 else tagged)
     with np.errstate(over="ignore", invalid="ignore"):
         result = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
-        return np.where(missing | ~(np.abs(result) < 1e30) | (result == -9999), np.nan, result)
+    if values.dtype.kind not in "bu":
+        missing = missing | (result == -9999) | (result >= 1e30) | (result <= -1e30)
+    if np.any(missing):
+        np.copyto(result, np.nan, where=missing)
+    return result
 
 
 def is_picture(values: np.ndarray) -> bool:

@@ -32,13 +32,16 @@ class Scaling(NamedTuple):
         """[..., input_bands] → [..., C] float32."""
         result = np.empty((*image.shape[:-1], len(self.bands)), np.float32)
         for i, band in enumerate(self.bands):
-            result[..., i] = np.interp(_logarithm(image[..., band], *self.logs[i]), self.knots[i], self.levels[i])
+            (start, end), (low, high) = self.knots[i], self.levels[i]
+            values = np.subtract(_logarithm(image[..., band], *self.logs[i]), start, dtype=np.float64)
+            values *= (high - low) / (end - start or 1.0)
+            values += low
+            result[..., i] = values.clip(low, high, out=values)
         return result
 
 
 def scale(pair: Pair, before: Scaling, after: Scaling) -> Pair:
-    mask = pair.valid[..., None]
-    return Pair(np.where(mask, before(pair.before), 0), np.where(mask, after(pair.after), 0), pair.valid)
+    return Pair(before(pair.before), after(pair.after), pair.valid).blanked()
 
 
 def scaled_sample(

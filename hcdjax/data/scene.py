@@ -52,11 +52,10 @@ class Scene:
     def read(self, window: Window | None = None) -> Pair:
         """The unscaled images, zero wherever either has no data."""
         before, after = self.before.read(window), self.after.read(window)
-        valid = ~np.isnan(before.sum(axis=-1) + after.sum(axis=-1))
+        valid = ~np.isnan(np.einsum("hwc->hw", before) + np.einsum("hwc->hw", after))  # `sum` is far slower here.
         if self.mask:
             valid &= self.mask.read(window)[..., 0] != 1
-        before[~valid] = after[~valid] = 0
-        return Pair(before, after, valid)
+        return Pair(before, after, valid).blanked()
 
     @cached_property
     def extent(self) -> Window:

@@ -1,11 +1,15 @@
-"""Weighted regression in closed form. Samples are rows [n, C]; what is fitted applies to any [..., C]."""
+"""Weighted regression in closed form. Samples are rows [n, C]; what is fitted applies to any [..., C].
 
-from typing import NamedTuple
+Fitting is in NumPy, since a sample of some thousand rows takes far less time to fit than to compile. Applying works
+on NumPy and JAX arrays alike.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve, solve_triangular
+import numpy as np
+
+Array = Any  # Of NumPy or of JAX.
 
 
 class Regression(NamedTuple):
@@ -13,25 +17,30 @@ class Regression(NamedTuple):
 
     directions: Array  # [C, D]
     offsets: Array  # [D]
-    slopes: Array  # [D + C, K]
-    intercept: Array  # [K]
+    slopes: Array = None  # [D + C, K]
+    intercept: Array = None  # [K]
 
     @classmethod
-    def draw(cls, key: Array, inputs: Array, weights: Array, units: int) -> "Regression":
+    def draw(cls, rng: np.random.Generator, inputs: np.ndarray, units: int) -> "Regression":
         """Unfitted. Each unit has a random direction and is centred on a sample, so all bend where data is."""
-        direction_key, centre_key = jax.random.split(key)
-        directions = jax.random.normal(direction_key, (inputs.shape[1], units)) * 1.5 / inputs.shape[1] ** 0.5
-        centres = jax.random.choice(centre_key, inputs, (units,), p=weights / weights.sum())
-        return cls(directions, -(centres * directions.T).sum(axis=1), jnp.zeros(()), jnp.zeros(()))
+        directions = rng.standard_normal((inputs.shape[1], units), np.float32) * 1.5 / inputs.shape[1] ** 0.5
+        return cls(directions, -(rng.choice(inputs, units) * directions.T).sum(axis=1))
 
-    def fit(self, inputs: Array, targets: Array, weights: Array, ridge: float | Array) -> "Regression":
+    def basis(self, inputs: np.ndarray) -> np.ndarray:
+        """[..., C] → [..., D + C], which many fits can share."""
+        return np.concatenate([self._units(inputs), inputs], axis=-1)
+
+    def fit(self, basis: np.ndarray, targets: np.ndarray, weights: np.ndarray, ridge: float) -> "Regression":
         """Minimises the weighted mean of ‖target − prediction‖², plus ridge · ‖slopes‖²."""
-        share, basis = weights / weights.sum(), jnp.concatenate([self._units(inputs), inputs], axis=-1)
-        centre, mean = _dot(share, basis), _dot(share, targets)
-        weighted = (basis - centre).T * share
-        gram = _dot(weighted, basis - centre) + ridge * jnp.eye(basis.shape[1])
-        slopes = solve(gram, _dot(weighted, targets - mean), assume_a="pos")
-        return self._replace(slopes=slopes, intercept=mean - _dot(centre, slopes))
+        share = np.float32(weights / weights.sum())
+        centre, mean, root = share @ basis, share @ targets, np.sqrt(share)[:, None]
+        weighted = (basis - centre) * root
+        gram = weighted.T @ weighted + ridge * np.eye(basis.shape[1])
+        slopes = np.linalg.solve(gram, weighted.T @ ((targets - mean) * root)).astype(np.float32)
+        return self._replace(slopes=slopes, intercept=mean - centre @ slopes)
+
+    def on_basis(self, basis: np.ndarray) -> np.ndarray:
+        return basis @ self.slopes + self.intercept
 
     def __call__(self, inputs: Array) -> Array:
         units = len(self.offsets)
@@ -39,7 +48,11 @@ class Regression(NamedTuple):
 
     def _units(self, inputs: Array) -> Array:
         """Scaled so that more units make a fit depend less on their draw, and not more supple."""
-        return jnp.tanh(_dot(inputs, self.directions) + self.offsets) * (48 / len(self.offsets)) ** 0.5
+        units = _dot(inputs, self.directions)
+        units += self.offsets
+        units = inputs.__array_namespace__().tanh(units)
+        units *= (48 / len(self.offsets)) ** 0.5
+        return units
 
 
 class Spread(NamedTuple):
@@ -49,23 +62,30 @@ class Spread(NamedTuple):
     whitening: Array  # [C, C]
 
     @classmethod
-    def of(cls, points: Array, weights: Array, floor: float) -> "Spread":
+    def of(cls, points: np.ndarray, weights: np.ndarray, floor: float) -> "Spread":
         """Every direction's variance is raised by floor², and by a tenth of the mean variance."""
-        share, identity = weights / weights.sum(), jnp.eye(points.shape[1])
-        mean = _dot(share, points)
-        covariance = _dot((points - mean).T * share, points - mean)
-        covariance += (floor**2 + 0.1 * jnp.diag(covariance).mean() + 1e-8) * identity
-        return cls(mean, solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T)
+        share = weights / weights.sum(dtype=float)
+        mean = share @ points
+        covariance = (points - mean).T * share @ (points - mean)
+        covariance += (floor**2 + 0.1 * np.diag(covariance).mean() + 1e-8) * np.eye(len(mean))
+        return cls(mean.astype(np.float32), np.linalg.inv(np.linalg.cholesky(covariance)).T.astype(np.float32))
 
     @property
     def log_volume(self) -> Array:
         """½ log det Σ."""
-        return -jnp.log(jnp.diag(self.whitening)).sum()
+        return -self.whitening.__array_namespace__().log(self.whitening.diagonal()).sum()
 
     def squared_distance(self, points: Array) -> Array:
         """Mahalanobis's, divided by the dimension: [..., C] → [...]."""
-        return (_dot(points - self.mean, self.whitening) ** 2).mean(axis=-1)
+        return band_mean(_dot(points - self.mean, self.whitening) ** 2)
+
+
+def band_mean(values: Array) -> Array:
+    """[..., C] → [...]. NumPy is slow to reduce a short last axis."""
+    return np.einsum("...c->...", values) / values.shape[-1] if isinstance(values, np.ndarray) else values.mean(axis=-1)
 
 
 def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if isinstance(a, np.ndarray):  # NumPy's `@` is slow on a single band.
+        return np.dot(a.reshape(-1, len(b)), b).reshape(*a.shape[:-1], -1)
+    return jax.numpy.matmul(a, b, precision="highest")

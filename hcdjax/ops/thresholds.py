@@ -1,5 +1,7 @@
 """Thresholds on a histogram of scores in [0, 1]. Histograms add up, so a scene can be counted in tiles."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,11 +10,11 @@ from jax.scipy.stats import norm
 BINS = 1024
 
 
-@jax.jit
-def histogram(score: Array) -> Array:
-    """Counts in equal bins over [0, 1], leaving NaN out: [...] → [BINS]."""
-    bins = jnp.where(jnp.isnan(score), BINS, jnp.clip(score * BINS, 0, BINS - 1)).astype(jnp.int32)
-    return jnp.bincount(bins.ravel(), length=BINS + 1)[:BINS]
+def histogram(score: Any) -> Any:
+    """Counts in equal bins over [0, 1], leaving NaN out: [...] → [BINS]. NumPy stays NumPy, and compiles no shape."""
+    xp = score.__array_namespace__()
+    bins = xp.where(xp.isnan(score), BINS, (score * BINS).clip(0, BINS - 1)).astype(xp.int32).ravel()
+    return (jnp.bincount(bins, length=BINS) if xp is jnp else xp.bincount(bins, minlength=BINS))[:BINS]
 
 
 @jax.jit

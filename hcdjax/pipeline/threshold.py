@@ -23,5 +23,5 @@ def threshold(scored: Scored) -> Findings:
 def histogram(scores: Any, within: Window) -> np.ndarray:
     counts = np.zeros(thresholds.BINS, np.int64)
     for strip in within.strips():
-        counts += np.asarray(thresholds.histogram(scores[strip.slices]))
+        counts += thresholds.histogram(scores[strip.slices])
     return counts

@@ -28,7 +28,7 @@ def use_compilation_cache() -> dict[str, Any]:
     Not on several hosts: only the first would store a program, and then skip a compilation that GPUs do together.
     """
     folder, found = cache_folder() / "jax", jax.config.values
-    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.2}
+    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
     replaced = {name: found[name] for name in settings}
     if not replaced["jax_compilation_cache_dir"] and jax.process_count() == 1:
         with suppress(OSError):

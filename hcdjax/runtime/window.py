@@ -62,8 +62,9 @@ def read_padded(
     read: Callable[[Window], np.ndarray], shape: tuple[int, ...], dtype: Any, window: Window, fill: float
 ) -> np.ndarray:
     """Asks `read` only for the part of `window` that lies within `shape`."""
-    result = np.full(window.shape + tuple(shape[2:]), fill, dtype)
-    inside = window.overlap(Window(0, 0, *shape[:2]))
+    result, inside = np.empty(window.shape + tuple(shape[2:]), dtype), window.overlap(Window(0, 0, *shape[:2]))
+    if inside != window:
+        result[...] = fill
     if inside.pixels:
         result[inside.shifted(-window.top, -window.left).slices] = read(inside)
     return result

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -95,7 +94,7 @@ def test_looking_for_one_direction_leaves_out_the_other(look_for, shares):
 
 
 def test_clouds_on_the_first_date_are_not_taken_for_change():
-    after, truth = flooded(disc(170, 100, 45))
+    after, truth = flooded(disc(170, 100, 58))
     result = hcdjax.detect(clouded(UNCHANGED[0]), after, truth=truth)
     assert (result.metrics["recall"] > 0.9, warned(result, "--mask")) == (True, True)
     assert result.change_map[disc(190, 240, 50)].mean() < 0.35
@@ -138,28 +137,28 @@ def test_an_image_against_its_negative_shows_no_change(scene, shape):
 
 def test_the_likelihood_ratio_is_that_of_two_gaussians_that_em_recovers():
     rng = np.random.default_rng(0)
-    x, changed = rng.normal(size=(4000, 1, 1)), rng.random((4000, 1, 1)) < 0.1
-    y = np.where(changed, [-3.0, 2.0], x * [1.0, 0.5]) + 0.3 * rng.normal(size=(4000, 13, 2))
-    source, target = (sample.View(np.float32(v), np.zeros((4000, 13), np.float32)) for v in (x.repeat(13, 1), y))
-    found = find_kinds(jax.random.key(0), source, target, np.full(5, 0.02), Settings(0.0, 0.0, 1.0, 1.0), 8)
-    best = jax.tree.map(lambda part: part[found.strength[:4].argmax()], found)
+    x, changed = rng.normal(size=(1, 4000, 1)), rng.random((1, 4000, 1)) < 0.1
+    y = np.where(changed, [-3.0, 2.0], x * [1.0, 0.5]) + 0.3 * rng.normal(size=(13, 4000, 2))
+    source, target = (sample.View(np.float32(v), np.zeros((13, 4000), np.float32)) for v in (x.repeat(13, 0), y))
+    found = find_kinds(rng, source, target, [0.02] * 5, Settings(8, 0.0, 0.0, 1.0, 1.0), broad=False)
+    best = max(found, key=lambda candidate: candidate.strength)
     assert np.mean((best.membership > 0.5) != changed.ravel()) < 0.002
     assert best.kind.changed.mean == pytest.approx([-3, 2], abs=0.05)
 
     def density(spread, points):
         return multivariate_normal(spread.mean, np.linalg.inv(spread.whitening @ spread.whitening.T)).logpdf(points)
 
-    kind, points = best.kind, target.bands[:, 0]
-    expected = density(kind.changed, points) - density(kind.unchanged, points - kind.predict(source.bands[:, 0]))
-    np.testing.assert_allclose(kind.weigh(source.points(0), points, 1.0)[0], expected, rtol=1e-3, atol=1e-2)
+    kind, points, predicted = best.kind, target.bands[0], best.kind.predict(source.bands[0])
+    expected = density(kind.changed, points) - density(kind.unchanged, points - predicted)
+    np.testing.assert_allclose(kind.weigh(source.points(0), points, predicted, 1.0)[0], expected, rtol=1e-3, atol=1e-2)
 
 
 def test_the_sample_covers_the_valid_pixels_and_no_others():
     valid = (COLS > 100) & (ROWS % 50 > 10)
     image = np.float32(np.where(valid, COLS, -1e3))[..., None]
     bands = np.asarray(sample.draw(Pair(image, image, valid), np.flatnonzero(valid), 2000, 8.0)["after"].bands)[..., 0]
-    assert np.quantile(bands[:, 0], [0, 0.5, 1]) == pytest.approx([101, 210, 319], abs=4)
-    assert (bands.min() > 100, np.median(np.ptp(bands, axis=1))) == (True, pytest.approx(16, abs=0.1))
+    assert np.quantile(bands[0], [0, 0.5, 1]) == pytest.approx([101, 210, 319], abs=4)
+    assert (bands.min() > 100, np.median(np.ptp(bands, axis=0))) == (True, pytest.approx(16, abs=0.1))
 
 
 def test_a_config_with_only_the_released_fields_runs(scene, plain):

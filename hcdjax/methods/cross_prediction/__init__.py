@@ -32,9 +32,9 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
 
 
 def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
-    options_key, evidence_key = jax.random.split(jax.random.key(config.seed))
+    rng = np.random.default_rng(config.seed)
     views = sample.draw(Pair.of(data), data["pixels"], config.fit.count, config.pool_sigma)
-    options = find_options(options_key, views, config)
+    options = find_options(rng, views, config)
     chosen = choose(options, config.look_for)
 
     reverse_share = 0.0 if chosen.direction else config.reverse_share
@@ -42,13 +42,12 @@ def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
         config.fit.roughness, config.other_kinds, reverse_share, config.pooled_share, config.denoising
     )
     dates = views[chosen.source], views[chosen.target]
-    arguments = evidence_key, chosen.candidate, *dates, weights, config.fit.least_error, config.fit.units
-    fitted, levels, explained = jax.device_get(evidence.fit_evidence(*arguments))
+    fitted, levels, explained = evidence.fit_evidence(rng, chosen.candidate, *dates, weights, config.fit.least_error)
     cut = _cut(levels, chosen.strength, config)
     return {
-        "evidence": {chosen.target: serialization.to_state_dict(fitted)},
+        "evidence": {chosen.target: jax.tree.map(np.float32, serialization.to_state_dict(fitted))},
         "cut": np.float32(cut),
-        "signs": trust.signs(chosen, options, np.mean(levels > cut), explained, config),
+        "signs": trust.signs(chosen, options, float(np.mean(levels > cut)), explained, config),
     }
 
 

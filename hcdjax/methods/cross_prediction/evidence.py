@@ -1,18 +1,17 @@
 """From the kind of change that was chosen to the evidence at each pixel, and its score."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import serialization
-from jax import Array
 
 from hcdjax.data.pair import Pair
 from hcdjax.methods.cross_prediction.kinds import LEAK, RIDGE, SUPPLE, Candidate, Kind, in_deviations
 from hcdjax.methods.cross_prediction.sample import DATES, NEAR, REACH, View
 from hcdjax.ops.filters import total_variation
-from hcdjax.ops.regression import Regression, Spread
+from hcdjax.ops.regression import Array, Regression, Spread, band_mean
 from hcdjax.training.model import Model, Tree
 
 DENOISING_STEPS = 20
@@ -39,15 +38,15 @@ class Evidence(NamedTuple):
     weights: Weights
 
     def own(self, source: View, target: Array) -> Array:
-        ratio, squared = self.kind.weigh(source, target, self.weights.roughness)
-        forward = (1 - self.weights.other_kinds) * in_deviations(ratio) + self.weights.other_kinds * jnp.sqrt(squared)
+        ratio, squared = self.kind.weigh(source, target, self.kind.predict(source.bands), self.weights.roughness)
+        forward = (1 - self.weights.other_kinds) * in_deviations(ratio) + self.weights.other_kinds * squared**0.5
         axis = self.reverse_axis[:-1]
-        backward = jnp.maximum(((source.bands - self.reverse(target)) * axis).sum(axis=-1), 0)
-        backward /= jnp.sqrt(self.kind.variance_factor(source, self.weights.roughness))
-        return (forward + backward) / jnp.hypot(1, self.reverse_axis[-1])
+        backward = len(axis) * band_mean((source.bands - self.reverse(target)) * axis).clip(min=0)
+        backward /= self.kind.variance_factor(source, self.weights.roughness) ** 0.5
+        return (forward + backward) / (1 + self.reverse_axis[-1] ** 2) ** 0.5
 
     def __call__(self, source: View, target: Array) -> Array:
-        pooled = self.pool(jnp.concatenate([source.bands, target], axis=-1))[..., 0]
+        pooled = self.pool(target.__array_namespace__().concat([source.bands, target], axis=-1))[..., 0]
         return (1 - self.weights.pooled_share) * self.own(source, target) + self.weights.pooled_share * pooled
 
     @classmethod
@@ -58,30 +57,28 @@ class Evidence(NamedTuple):
         return serialization.from_state_dict(cls(kind, regression, blank, regression, Weights(*[blank] * 5)), stored)
 
 
-@partial(jax.jit, static_argnames="units")
 def fit_evidence(
-    key: Array, chosen: Candidate, source: View, target: View, weights: Weights, least_error: float, units: int
-) -> tuple[Evidence, Array, Array]:
+    rng: np.random.Generator, chosen: Candidate, source: View, target: View, weights: Weights, least_error: float
+) -> tuple[Evidence, np.ndarray, float]:
     """The evidence; its value at each place of the sample [n]; and the R² of the prediction."""
-    (reverse_key, pool_key), x, y = jax.random.split(key), source.bands[:, 0], target.bands[:, 0]
-    everywhere, changed, unchanged = jnp.ones(len(x)), chosen.membership + 1e-6, 1 - chosen.membership + 1e-6
-    reverse = Regression.draw(reverse_key, y, everywhere, units).fit(y, x, unchanged + LEAK, RIDGE)
+    kind, x, y = chosen.kind, source.bands[0], target.bands[0]
+    joint, changed, unchanged = np.hstack([x, y]), chosen.membership + 1e-6, 1 - chosen.membership + 1e-6
+    reverse, pool = (Regression.draw(rng, inputs, len(kind.predict.offsets)) for inputs in (y, joint))
+    reverse = reverse.fit(reverse.basis(y), x, unchanged + LEAK, RIDGE)
     errors = Spread.of(x - reverse(y), unchanged, least_error)
     reverse = reverse._replace(intercept=reverse.intercept + errors.mean)
 
     # The two directions add up as independent measurements do, each weighted by its signal.
-    signal = (jnp.average(x - reverse(y), 0, changed)[:, None] * errors.whitening).sum(axis=0)
-    forward = jnp.average(in_deviations(chosen.kind.weigh(source.points(0), y, weights.roughness)[0]), weights=changed)
-    signal *= weights.reverse_share / jnp.maximum(forward, 1)
-    axis = jnp.append((errors.whitening * signal).sum(axis=1), jnp.linalg.norm(signal))
+    predicted, signal = kind.predict(x), np.average(x - reverse(y), 0, changed) @ errors.whitening
+    forward = np.average(in_deviations(kind.weigh(source.points(0), y, predicted, weights.roughness)[0]), 0, changed)
+    signal *= weights.reverse_share / max(float(forward), 1)
+    evidence = Evidence(kind, reverse, np.append(errors.whitening @ signal, np.linalg.norm(signal)), pool, weights)
 
-    joint = jnp.concatenate([x, y], axis=-1)
-    evidence = Evidence(chosen.kind, reverse, axis, Regression.draw(pool_key, joint, everywhere, units), weights)
-    around = evidence.own(source, target.bands).mean(axis=1, keepdims=True)
-    evidence = evidence._replace(pool=evidence.pool.fit(joint, around, everywhere, SUPPLE))
-
-    explained = 1 - ((y - chosen.kind.predict(x)) ** 2).mean() / (y.var(axis=0).mean() + 1e-12)
-    return evidence, evidence(source.points(slice(NEAR)), target.bands[:, :NEAR]).mean(axis=1), explained
+    # Point by point, the units stay in the cache.
+    around = np.mean([evidence.own(source.points(i), bands) for i, bands in enumerate(target.bands)], axis=0)
+    evidence = evidence._replace(pool=pool.fit(pool.basis(joint), around[:, None], np.ones(len(x)), SUPPLE))
+    levels = np.mean([evidence(source.points(i), target.bands[i]) for i in range(NEAR)], axis=0)
+    return evidence, levels, float(1 - ((y - predicted) ** 2).mean() / (y.var(axis=0).mean() + 1e-12))
 
 
 def measure(model: Model, pair: Pair) -> Tree:
@@ -89,11 +86,17 @@ def measure(model: Model, pair: Pair) -> Tree:
     ((target, stored),) = model.constants["evidence"].items()
     evidence, (source,) = Evidence.of(stored), set(DATES) - {target}
     views = {date: View.of(getattr(pair, date), pair.valid) for date in DATES}
-    noisy = evidence(views[source], views[target].bands)
-    level = jnp.maximum(total_variation(noisy, pair.valid, evidence.weights.denoising, DENOISING_STEPS), 0)
     predict = {target: evidence.kind.predict, source: evidence.reverse}
+
+    def pixelwise(views: dict[str, View]) -> tuple[Array, Array, Array]:
+        translations = predict["after"](views["before"].bands), predict["before"](views["after"].bands)
+        return evidence(views[source], views[target].bands), *translations
+
+    # Row by row, the units stay in a CPU's cache.
+    noisy, after, before = jax.lax.map(pixelwise, views) if jax.default_backend() == "cpu" else pixelwise(views)
+    level = jnp.maximum(total_variation(noisy, pair.valid, evidence.weights.denoising, DENOISING_STEPS), 0)
     return {
         "score": level**2 / (level**2 + model.constants["cut"] ** 2),
-        "before, translated to the second sensor": predict["after"](views["before"].bands),
-        "after, translated to the first sensor": predict["before"](views["after"].bands),
+        "before, translated to the second sensor": after,
+        "after, translated to the first sensor": before,
     }

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from ml_collections import ConfigDict
 
@@ -25,7 +24,7 @@ class Option(NamedTuple):
 
     @property
     def strength(self) -> float:
-        return min(self.odds, 1) * float(self.candidate.strength)
+        return min(self.odds, 1) * self.candidate.strength
 
     @property
     def stands_out(self) -> bool:
@@ -37,20 +36,18 @@ class Option(NamedTuple):
         return self.odds * float(self.candidate.strength * np.cbrt(self.candidate.mutual))
 
 
-def find_options(key: jax.Array, views: dict[str, View], config: ConfigDict) -> list[Option]:
+def find_options(rng: np.random.Generator, views: dict[str, View], config: ConfigDict) -> list[Option]:
     fit = config.fit
-    ridges = np.where(np.arange(fit.round_count) < fit.stiff_rounds, STIFF, RIDGE)
+    ridges = [STIFF if turn < fit.stiff_rounds else RIDGE for turn in range(fit.round_count)]
     settings = Settings(*(fit[name] for name in Settings._fields))
     # Changes appear more often than they vanish, and an image with more bands shows much that the other cannot.
     richness = views["after"].bands.shape[-1] / views["before"].bands.shape[-1]
     odds = {DATES: 1.0, DATES[::-1]: config.vanishing_odds * min(richness**3, 4) * (config.look_for == "any")}
-
-    options = []
-    for source, target in filter(odds.get, odds):
-        found = jax.device_get(find_kinds(key, views[source], views[target], ridges, settings, fit.units))
-        each = (jax.tree.map(lambda x, i=i: x[i], found) for i in range(len(found.strength)))
-        options += [Option(source, target, one, odds[source, target]) for one in each]
-    return options
+    return [
+        Option(source, target, candidate, odds[source, target])
+        for source, target in filter(odds.get, odds)
+        for candidate in find_kinds(rng, views[source], views[target], ridges, settings, broad=target == "after")
+    ]
 
 
 def choose(options: list[Option], look_for: str) -> Option:
@@ -59,7 +56,7 @@ def choose(options: list[Option], look_for: str) -> Option:
     A flood or a burn that covers much of the scene is learnt as the rule, all but its darkest part. So a dark kind
     that does not stand out gives way to the broad one.
     """
-    broad = {option.direction: option for option in options if option.direction and option.target == "after"}
+    broad = {option.direction: option for option in options if option.direction}
     if look_for != "any":
         return broad[DIRECTIONS[look_for]]
     likely = (each for each in options if not each.direction and (each.target == "after" or each.stands_out))

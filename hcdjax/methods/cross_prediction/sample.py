@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hcdjax.data.pair import Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.ops.filters import blur_radius, local_mean
+from hcdjax.ops.regression import Array
 from hcdjax.training.model import Tree
 
 DATES = ("before", "after")
@@ -19,7 +18,7 @@ NEAR = 5  # How many of a place's points lie close to it. The rest are a ring ar
 
 
 class View(NamedTuple):
-    """One date, on a tile [H, W] or at the points [n, 13] of a sample."""
+    """One date, on a tile [H, W] or at the points [13, n] of a sample."""
 
     bands: Array  # [..., C], smoothed against speckle.
     roughness: Array  # [...], the variance that the smoothing took out nearby.
@@ -31,25 +30,25 @@ class View(NamedTuple):
         return cls(bands, local_mean(detail, valid, ROUGHNESS_SIGMA)[..., 0])
 
     def points(self, which: Any) -> "View":
-        return View(self.bands[:, which], self.roughness[:, which])
+        return View(self.bands[which], self.roughness[which])
 
 
 def draw(pair: Pair, pixels: np.ndarray, count: int, radius: float) -> dict[str, View]:
     """Each date at `count` places all over the valid `pixels`, with the points around each.
 
-    Its shape does not depend on the scene's, so the fit is compiled once, and means the same at any size.
+    Its shape does not depend on the scene's, so the fit costs and means the same at any size.
     """
     # The golden ratio spreads the places evenly, without lining them up in columns.
     centres = np.sort(pixels[(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * len(pixels)).astype(int)])
     ring = np.round(radius * np.exp(2j * np.pi * np.arange(8) / 8))
-    offsets = np.concatenate([[0, 2 + 2j, 2 - 2j, -2 + 2j, -2 - 2j], ring])
+    offsets = np.concatenate([[0, 2 + 2j, 2 - 2j, -2 + 2j, -2 - 2j], ring])[:, None]
     height, width = pair.valid.shape
-    rows, cols = np.divmod(centres[:, None], width)
+    rows, cols = np.divmod(centres, width)
     around = (rows + offsets.imag).clip(0, height - 1) * width + (cols + offsets.real).clip(0, width - 1)
-    points = np.where(pair.valid.ravel()[around.astype(int)], around.astype(int), centres[:, None])
+    points = np.where(pair.valid.ravel()[around.astype(int)], around.astype(int), centres)
     maps = map_pair(_views, (), pair, halo=REACH, label="sample")
     picked = {date: maps[date].reshape(height * width, -1)[points] for date in DATES}
-    return {date: View(*jax.device_put((values[..., :-1], values[..., -1]))) for date, values in picked.items()}
+    return {date: View(values[..., :-1].copy(), values[..., -1].copy()) for date, values in picked.items()}
 
 
 def _views(_: Any, pair: Pair) -> Tree:

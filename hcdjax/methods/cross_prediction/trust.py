@@ -3,7 +3,7 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from hcdjax.methods.cross_prediction.options import Option
+from hcdjax.methods.cross_prediction.options import FAINT, Option
 from hcdjax.training.model import Tree
 
 CLOUD = 0.25  # The least strength of a kind that may be clouds.
@@ -32,13 +32,14 @@ def signs(chosen: Option, options: list[Option], flagged: float, explained: floa
     """Whether each piece of `ADVICE` applies. `flagged` is a share of the scene, and `explained` the R²."""
     unaided = config.look_for == "any"
     others = [option for option in options if not option.direction and unaided]
-    lost = unaided and (not chosen.stands_out or chosen.direction != 0)
+    rivalled = any(_rivals(option, chosen) for option in others)
+    lost = unaided and (not chosen.stands_out or chosen.direction != 0 or (rivalled and chosen.strength < FAINT))
     clouds = {option.target for option in others if _cloudy(option, chosen)}
     found = {
         "unpredictable": lost and explained < config.fit.well_explained,
         "absorbed": lost and explained >= config.fit.well_explained,
         "faint": not unaided and not chosen.stands_out,
-        "rival": not lost and any(_rivals(option, chosen) for option in others),
+        "rival": rivalled and not lost,
         "clouds_before": "before" in clouds,
         "clouds_after": "after" in clouds,
         "much": unaided and flagged > MOST_CHANGED,
@@ -58,7 +59,7 @@ def _rivals(option: Option, best: Option) -> bool:
 
 def _cloudy(option: Option, best: Option) -> bool:
     """Unevenly bright in every band of an optical image, and chosen, or else far stronger than what is."""
-    kind, strength = option.candidate.kind, float(option.candidate.strength)
+    kind, strength = option.candidate.kind, option.candidate.strength
     spreads = [np.prod(1 / np.diag(each.whitening)) for each in (kind.unchanged, kind.changed)]
     looks_so = len(kind.changed.mean) >= 3 and kind.changed.mean.min() > 0.7 and spreads[1] > spreads[0]
     return bool(looks_so and strength > CLOUD and (option is best or strength > 2 * best.candidate.strength))

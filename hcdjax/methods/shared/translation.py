@@ -85,6 +85,7 @@ def translation_distances(pair: Pair, out: Tree) -> Tree:
     }
 
 
+@jax.jit
 def below_otsu(distances: Array) -> Array:
     """1 where the difference image is under Otsu's threshold, else 0: [..., K] → [...]."""
     difference = difference_image(distances, distance_range(distances))
