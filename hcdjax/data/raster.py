@@ -172,7 +172,7 @@ def as_float(values: np.ndarray, nodata: float | Sequence[float | None] | None =
     with np.errstate(over="ignore", invalid="ignore"):
         result = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
     if values.dtype.kind not in "bu":
-        missing = missing | (result == -9999) | (result >= 1e30) | (result <= -1e30)
+        missing = missing | (result == -9999) | ~(np.abs(result) < 1e30)
     if np.any(missing):
         np.copyto(result, np.nan, where=missing)
     return result
