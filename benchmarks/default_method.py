@@ -85,10 +85,15 @@ class Bench:
         groups: dict[str, list[Case]] = {}
         for case in self.cases if chosen is None else chosen:
             groups.setdefault(case.group, []).append(case)
+        if len(groups) > 2:
+            groups["all with change"] = [case for each in groups.values() for case in each if self.has_change(case)]
         means = [
             [name, *(f"{np.mean([*map(row, each)]):.3f}" for each in groups.values())] for name, row in rows.items()
         ]
         common.print_table([title, *(f"{group} ({len(each)})" for group, each in groups.items())], means)
+
+    def has_change(self, case: Case) -> bool:
+        return not self.run(case)["unchanged"]
 
     def figure(self, settings: dict[str, Any] | None = None, variation: str = "") -> Callable[[Case], float]:
         return lambda case: self.run(case, settings, variation)["figure"]
@@ -146,7 +151,8 @@ def look_for(bench: Bench) -> None:
 
 
 def invariance(bench: Bench) -> None:
-    bench.table("Input", {"as it is": bench.figure()} | {name: bench.figure(variation=name) for name in VARIATIONS})
+    rows = {"as it is": bench.figure(), "another seed": bench.figure({"seed": 1})}
+    bench.table("Input", rows | {name: bench.figure(variation=name) for name in VARIATIONS})
 
 
 def reference(bench: Bench) -> None:

@@ -9,7 +9,7 @@ from hcdjax import base_config
 
 
 def get_config(schedule: str = "fast") -> ConfigDict:
-    config = base_config("cae", schedule)
+    config = base_config("cae", schedule, others=["authors"])
     config.network = {"width": 50, "code": 3, "dropout": 0.2}
     config.loss = {
         "reconstruction": 1.0,
@@ -33,5 +33,7 @@ def get_config(schedule: str = "fast") -> ConfigDict:
     if schedule == "fast":
         config.update(smoothing=3.0, clip_deviations=4.0)
         config.train.update(steps=480, batch=6, patch=16, crop=16, learning_rate=1e-3, decay="cosine")
+        config.train.first_weight = "one"  # Without translation, the cycle may settle on a negative of the right one.
+    if schedule != "paper":
         config.train.clip_norm, config.loss.weight_decay = 1.0, 1e-6
     return config

@@ -5,11 +5,12 @@ hcdjax --config=configs/xnet.py --dataset=italy
 
 from ml_collections import ConfigDict
 
-from hcdjax import base_config
+from hcdjax import load_config
 
 
 def get_config(schedule: str = "fast") -> ConfigDict:
-    config = base_config("xnet", schedule)
+    config = load_config(f"prior:{schedule}").unlock()
+    config.update(method="xnet", clip_deviations=3.0)
     config.network = {"widths": (100, 50, 20), "discriminator_widths": (64, 32, 16), "dropout": 0.2}
     config.loss = {"translation": 3.0, "cycle": 2.0, "weight_decay": 1e-3, "output_adversarial": 0.0}
     config.train = {
@@ -27,4 +28,6 @@ def get_config(schedule: str = "fast") -> ConfigDict:
         config.update(smoothing=3.0, clip_deviations=4.0)
         config.train.update(steps=400, batch=8, patch=16, learning_rate=1e-3, decay="cosine")
         config.train.update(first_weight="stretched_prior", updates=(0.15, 0.45))
+    elif schedule == "authors":
+        config.train.update(learning_rate=1e-4, clip_norm=1.0)
     return config

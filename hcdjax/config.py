@@ -5,7 +5,7 @@ import inspect
 import math
 import os
 import runpy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -33,10 +33,13 @@ _POSITIVE = ("batch", "code", "count", "crop", "learning_rate", "patch", "sigma"
 _FRACTIONS = ("dropout", "share", "updates")
 
 
-def base_config(method: str | Callable[..., Any], schedule: str = "fast") -> ConfigDict:
-    """The shared settings, for a method's name or its `build(config, sizes)`. A config file adds its own."""
-    if schedule not in SCHEDULES:
-        raise unknown("schedule", schedule, SCHEDULES)
+def base_config(method: str | Callable[..., Any], schedule: str = "fast", others: Sequence[str] = ()) -> ConfigDict:
+    """The shared settings, for a method's name or its `build(config, sizes)`. A config file adds its own.
+
+    `others` are the schedules that it offers beside `fast` and `paper`.
+    """
+    if schedule not in (*SCHEDULES, *others):
+        raise unknown("schedule", schedule, (*SCHEDULES, *others))
     settings = {
         "method": method,
         "schedule": schedule,
@@ -47,10 +50,10 @@ def base_config(method: str | Callable[..., Any], schedule: str = "fast") -> Con
         "align": {"enabled": False, "reference": "before"},  # The other image is moved onto the reference.
         "scaling": "clip",
         "log": {"before": "auto", "after": "auto"},
-        "prior": {"scales": ((1, 10), (1, 20), (2, 20)), "stride": 5, "frobenius": False},
+        "prior": {"scales": ((1, 10), (1, 20), (2, 20)), "stride": 5, "frobenius": False, "neighbour_share": 0.75},
         "smoothing": 0.0,  # Distances are blurred by a Gaussian of this many pixels.
         "clip_deviations": 3.0,  # Distances are capped this far above their mean.
-        "crf": {"iterations": 5, "spatial_sigma": 10.0, "band_sigma": 0.1},
+        "crf": {"iterations": 5, "spatial_sigma": 10.0, "band_sigma": 0.1, "later_bands": 1.0},
         "threshold": "otsu",  # Or "mixture", "knee", or a number in [0, 1].
         "dtype": "float32",
         "tile": 512,

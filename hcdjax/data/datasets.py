@@ -47,7 +47,11 @@ class Edition:
 @cache
 def catalogue() -> dict[str, list[Edition]]:
     entries = tomllib.loads(files("hcdjax.data").joinpath("datasets.toml").read_text(encoding="utf-8"))
-    return {name: [Edition(**edition) for edition in editions] for name, editions in entries.items()}
+
+    def edition(same_as: str | None = None, **fields: Any) -> Edition:
+        return Edition(**entries[same_as][0], folder=same_as) if same_as else Edition(**fields)
+
+    return {name: [edition(**fields) for fields in editions] for name, editions in entries.items()}
 
 
 def load_dataset(
@@ -70,9 +74,9 @@ def load_dataset(
         raise unknown("dataset", name, [*catalogue(), SIMULATED])
     editions = catalogue()[name]
     root = Path(data_dir or os.environ.get("HCDJAX_DATA_DIR") or cache_folder() / "data").expanduser()
-    folder = root / (editions[0].folder or name)
-    present = (each for each in editions if all((folder / file).is_file() for file in each.file_names))
-    edition = next(present, editions[-1])
+    places = [(each, root / (each.folder or name)) for each in editions]
+    present = ((each, at) for each, at in places if all((at / file).is_file() for file in each.file_names))
+    edition, folder = next(present, places[-1])
     for file in edition.file_names:
         _provide(folder / file, edition, download)
     scene = _open(name, edition, folder, {**reading, "download": download})

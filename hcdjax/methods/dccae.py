@@ -41,7 +41,8 @@ def in_code_space(model: Model, pair: Pair) -> Tree:
     before, after = codes(model, pair).values()
     if model.constants:
         before, after = CCA(**model.constants).project(before, after)
-    return {"distances": jnp.linalg.norm(before - after, axis=-1, keepdims=True)}
+    pictures = shared.code_pictures({"before_code": before, "after_code": after})
+    return {"distances": jnp.linalg.norm(before - after, axis=-1, keepdims=True), **pictures}
 
 
 def build(config: ConfigDict, sizes: Sizes) -> Method:

@@ -17,7 +17,7 @@ from hcdjax import losses
 from hcdjax.config import choice
 from hcdjax.data.pair import Pair
 from hcdjax.data.tiling import map_pair
-from hcdjax.methods.shared.translation import AUTOENCODERS, DATES, below_otsu, outputs_on, reconstruction
+from hcdjax.methods.shared.translation import AUTOENCODERS, DATES, below_otsu, code_pictures, outputs_on, reconstruction
 from hcdjax.networks.dense import MLP
 from hcdjax.networks.layers import Conv
 from hcdjax.training.method import Method, Sizes, Stage, Term
@@ -43,8 +43,9 @@ def denoise(networks: Any, batch: Tree) -> Tree:
 
 
 def couple(networks: Any, batch: Tree) -> Tree:
-    gap = networks["before_encoder"](batch["before"]) - networks["after_encoder"](batch["after"])
-    return {"distances": optax.safe_norm(gap, 0.0, axis=-1, keepdims=True)}
+    codes = {f"{date}_code": networks[f"{date}_encoder"](batch[date]) for date in DATES}
+    gap = codes["before_code"] - codes["after_code"]
+    return {"distances": optax.safe_norm(gap, 0.0, axis=-1, keepdims=True), **codes}
 
 
 def coupling(out: Tree) -> Array:
@@ -58,7 +59,8 @@ def coverage(out: Tree) -> Array:
 
 
 def measure(model: Model, pair: Pair) -> Tree:
-    return outputs_on(pair, model, couple)
+    out = outputs_on(pair, model, couple)
+    return {"distances": out["distances"], **code_pictures(out)}
 
 
 def refresh(model: Model, data: Tree) -> Tree:

@@ -34,9 +34,9 @@ def _from_first(points: Array, valid: Array) -> Array:
     return jnp.where(valid, points - points[:, valid.argmax(), None], 0.0)
 
 
-def _exponents(points: Array, valid: Array) -> Array:
+def _exponents(points: Array, valid: Array, neighbour_share: float = 0.75) -> Array:
     """d_ij² / h²: [C, n], [n] → [n, n]."""
-    width = mean_kth_distance(points, valid)
+    width = mean_kth_distance(points, valid, neighbour_share)
     return squared_distances(points, points) * (1 / jnp.where(width > 0, width, 1.0) ** 2)
 
 
@@ -46,16 +46,16 @@ def _decay(u: Array) -> Array:
     return (1 + u * (-0.12491438 + u * (0.00765667 - u * 0.00025245))) ** 8
 
 
-@partial(jax.jit, static_argnames="frobenius", inline=True)  # Traced once for both kinds of device.
-def _window_prior(x: Array, y: Array, valid: Array, frobenius: bool) -> Array:
+@partial(jax.jit, static_argnums=(3, 4), inline=True)  # Traced once for both kinds of device.
+def _window_prior(x: Array, y: Array, valid: Array, frobenius: bool, neighbour_share: float) -> Array:
     """α_i = mean_j |A^X_ij − A^Y_ij|, equation 3: [Cx, n], [Cy, n], [n] → [n]."""
-    change = jnp.abs(_decay(_exponents(x, valid)) - _decay(_exponents(y, valid)))
+    change = jnp.abs(_decay(_exponents(x, valid, neighbour_share)) - _decay(_exponents(y, valid, neighbour_share)))
     share = (valid / valid.sum()).astype(change.dtype)
     mean = partial(jnp.matmul, share, precision=lax.Precision.HIGHEST)  # Faster than a reduction.
     return jnp.full(len(valid), jnp.sqrt(mean(mean(change**2)))) if frobenius else mean(change)
 
 
-@partial(jax.jit, static_argnames=("window", "stride", "frobenius"))
+@partial(jax.jit, static_argnames=("window", "stride", "frobenius", "neighbour_share"))
 def affinity_prior(
     x: ArrayLike,
     y: ArrayLike,
@@ -63,19 +63,22 @@ def affinity_prior(
     stride: int = 5,
     valid: ArrayLike | None = None,
     frobenius: bool = False,
+    neighbour_share: float = 0.75,
 ) -> Array:
     """The change prior α at one scale, algorithm 1: [H, W] or [H, W, C] twice → [H, W] in [0, 1].
 
     Windows start every `stride` pixels and a last one lies flush with the edge, so all pixels are covered.
     A CPU takes them one by one and an accelerator many at once, both in bounded memory. Pixels that are not
     finite, or outside `valid` [H, W], take no part and come out as NaN. With `frobenius`, each pixel of a window
-    gets ‖A^X − A^Y‖_F / n, the older prior that the paper calls PC.
+    gets ‖A^X − A^Y‖_F / n, the older prior that the paper calls PC. `neighbour_share` is K / n for the width.
     """
     x, y = (jnp.atleast_3d(jnp.asarray(image, jnp.float32)) for image in (x, y))
     if x.ndim != 3 or y.ndim != 3 or x.shape[:2] != y.shape[:2]:
         raise ValueError(f"The images must be [H, W] or [H, W, C] of one size, not {x.shape} and {y.shape}.")
     if not 1 <= stride <= window:
         raise ValueError(f"The stride must lie between 1 and the window, {window}, not at {stride}.")
+    if not 0 < neighbour_share < 1:
+        raise ValueError(f"The neighbour_share must lie between 0 and 1, not at {neighbour_share}.")
     usable = jnp.isfinite(x).all(-1) & jnp.isfinite(y).all(-1) & (True if valid is None else valid)
     height, width = (min(window, length) for length in usable.shape)
     planes = jnp.moveaxis(x, -1, 0), jnp.moveaxis(y, -1, 0), usable[None]
@@ -84,7 +87,8 @@ def affinity_prior(
         """A window's α, and ones to count it by: [2, h, w]."""
         xs, ys, (mask,) = (_cut(image, corner, (height, width)).reshape(-1, height * width) for image in planes)
         xs, ys = _from_first(xs, mask), _from_first(ys, mask)  # Inside the `cond`, XLA would redo it for every pair.
-        alpha = lax.cond(mask.any(), lambda: _window_prior(xs, ys, mask, frobenius), lambda: jnp.zeros_like(xs[0]))
+        prior = partial(_window_prior, xs, ys, mask, frobenius, neighbour_share)
+        alpha = lax.cond(mask.any(), prior, lambda: jnp.zeros_like(xs[0]))
         return jnp.stack([alpha, jnp.ones_like(alpha)]).reshape(2, height, width)
 
     starts = [np.union1d(np.arange(0, last, stride), last) for last in np.subtract(x.shape[:2], (height, width))]

@@ -28,16 +28,18 @@ def at_most(values: Array, limit: float) -> Array:
     return jnp.where(values < limit, values, limit)
 
 
-def mean_kth_distance(points: Array, valid: Array) -> Array:
-    """The mean distance from a valid point to its K-th nearest, itself included, K = ¾n: [C, n], [n] → []."""
+def mean_kth_distance(points: Array, valid: Array, share: float) -> Array:
+    """The mean distance from a valid point to its K-th nearest, itself included, K = ⌈share·n⌉: [C, n], [n] → []."""
     points, count = points.astype(jnp.float32), valid.sum(dtype=jnp.int32)  # Both searches work on a float32's bits.
     kth_distance = _on_a_line if len(points) == 1 else _by_bisection
-    return jnp.sum(kth_distance(points, valid, count - count // 4), where=valid) / jnp.maximum(count, 1)
+    rest = np.float32(1 - share)
+    k = count - (count * rest).astype(jnp.int32)
+    return jnp.sum(kth_distance(points, valid, k, rest), where=valid) / jnp.maximum(count, 1)
 
 
-def _on_a_line(points: Array, valid: Array, k: Array) -> Array:
+def _on_a_line(points: Array, valid: Array, k: Array, rest: np.float32) -> Array:
     """On a line the k nearest neighbours are a run of the sorted values, so one sort serves all points."""
-    values, runs = points[0] - points[0].min(), len(valid) // 4 + 1
+    values, runs = points[0] - points[0].min(), int(len(valid) * rest) + 1
     # Positive floats sort as their bits do, and XLA sorts integers several times faster.
     ordered = jnp.sort(jnp.where(valid, values, jnp.inf).view(jnp.int32), stable=False).view(jnp.float32)
     ordered = jnp.pad(ordered, (0, runs), constant_values=jnp.inf)
@@ -45,7 +47,7 @@ def _on_a_line(points: Array, valid: Array, k: Array) -> Array:
     return jnp.maximum(values - first[:, None], last[:, None] - values).min(axis=0)
 
 
-def _by_bisection(points: Array, valid: Array, k: Array) -> Array:
+def _by_bisection(points: Array, valid: Array, k: Array, rest: np.float32) -> Array:
     """If k points lie within `radius` of the centre, a point's k-th distance is within `radius` of its own
     distance to the centre. That bracket is rounded to a byte, whose bits are found one by one.
 
@@ -53,7 +55,8 @@ def _by_bisection(points: Array, valid: Array, k: Array) -> Array:
     """
     share = valid / jnp.maximum(valid.sum(dtype=jnp.int32), 1)
     reach = jnp.where(valid, jnp.linalg.norm(points - (points * share).sum(axis=1, keepdims=True), axis=0), 0.0)
-    radius = jnp.minimum(4 * (share * reach).sum(), 2 * jnp.sqrt((share * reach**2).sum()))  # Markov's inequality.
+    # Markov's inequality, for the distance and for its square.
+    radius = jnp.minimum((share * reach).sum() / rest, jnp.sqrt((share * reach**2).sum() / rest))
     step = 2 * radius / LEVELS
     lowest = reach - radius - step * (np.arange(len(valid)) * GOLDEN_RATIO % 1).astype(np.float32)
     distances = jnp.sqrt(squared_distances(points, points)) + jnp.where(valid, 0.0, jnp.inf)[:, None]

@@ -40,12 +40,13 @@ def refine(scored: Scored, scratch: Path | None) -> Scored:
 
 
 @lru_cache(maxsize=8)  # The same function again, so that `jit` need not compile it again.
-def _scorer(**crf: Any) -> Callable[[Any, Any], Maps]:
+def _scorer(later_bands: float, **crf: Any) -> Callable[[Any, Any], Maps]:
     def score(limits: jax.Array, tile: tuple[jax.Array, Pair | None]) -> Maps:
         values, pair = tile
         values = values if values.ndim == 2 else difference_image(values, limits)
         if pair:
-            values = dense_crf(values, jax.numpy.concatenate(pair[:2], axis=-1), pair.valid, **crf)
+            bands = jax.numpy.concatenate(pair[:2], axis=-1)
+            values = dense_crf(values, bands.at[..., 1:].multiply(later_bands), pair.valid, **crf)
         return {"score": values}
 
     return score

@@ -107,6 +107,12 @@ def test_california_is_reduced_to_the_mean_and_the_majority_of_each_block(tmp_pa
     np.testing.assert_array_equal(california.truth.read()[..., 0], means(truth) > 0.5)
 
 
+def test_california_falls_back_on_the_renderings_and_says_so(data_dir):
+    fallback, renderings = (hcdjax.load_dataset(name, data_dir, False) for name in ("california", "california_rgb"))
+    assert (fallback.name, "edition of 8-bit renderings" in fallback.description) == ("california", True)
+    assert fallback.after.digest() == renderings.after.digest()
+
+
 @pytest.mark.parametrize("name", ["wh", "hy"])
 def test_undefined_pixels_stay_out_of_the_metrics(name, tmp_path):
     (tmp_path / name).mkdir()

@@ -11,13 +11,13 @@ import hcdjax
 seeds = st.integers(0, 2**32 - 1)
 
 
-def direct_affinity(pixels):
+def direct_affinity(pixels, share=0.75):
     distance = cdist(pixels, pixels)
-    width = np.sort(distance, axis=1)[:, ::-1][:, len(pixels) // 4].mean()
+    width = np.sort(distance, axis=1)[:, int(np.ceil(share * len(pixels))) - 1].mean()
     return np.exp(-(distance**2) / (width or 1) ** 2)
 
 
-def direct_prior(x, y, window, stride, valid=None, frobenius=False):
+def direct_prior(x, y, window, stride, valid=None, frobenius=False, share=0.75):
     valid = np.ones(x.shape[:2], bool) if valid is None else valid
     total, count = np.zeros((2, *valid.shape))
     tops, lefts = ({*range(0, n - window, stride), n - window} for n in valid.shape)
@@ -26,7 +26,7 @@ def direct_prior(x, y, window, stride, valid=None, frobenius=False):
             inside = np.zeros_like(valid)
             inside[top : top + window, left : left + window] = True
             if (inside := inside & valid).any():
-                change = np.abs(direct_affinity(x[inside]) - direct_affinity(y[inside]))
+                change = np.abs(direct_affinity(x[inside], share) - direct_affinity(y[inside], share))
                 total[inside] += np.linalg.norm(change) / len(change) if frobenius else change.mean(axis=1)
                 count[inside] += 1
     return np.where(valid, total / np.maximum(count, 1), np.nan)
@@ -40,6 +40,13 @@ def test_prior_matches_the_equations(bands, window, frobenius):
     x, y = (rng.gamma(1.5, size=(27, 33, count)) for count in bands)
     expected = direct_prior(x, y, window, 5, frobenius=frobenius)
     assert_allclose(hcdjax.affinity_prior(x, y, window, 5, frobenius=frobenius), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9])
+def test_the_width_follows_the_neighbour_share(share, rng):
+    x, y, valid = rng.gamma(1.5, size=(13, 14, 1)), rng.gamma(1.5, size=(13, 14, 3)), rng.random((13, 14)) > 0.05
+    alpha = hcdjax.affinity_prior(x, y, 8, 4, valid, neighbour_share=share)
+    assert_allclose(alpha, direct_prior(x, y, 8, 4, valid, share=share), atol=2e-3)
 
 
 @given(seeds, st.floats(0, 0.9))

@@ -26,6 +26,7 @@ class MultiscalePrior:
 
     def __init__(self, settings: ConfigDict) -> None:
         self.scales, self.stride, self.frobenius = settings.scales, settings.stride, settings.frobenius
+        self.neighbour_share = settings.neighbour_share
         if not self.scales or any(np.shape(scale) != (2,) or scale[1] < self.stride for scale in self.scales):
             raise InputError(
                 f"prior.scales must be pairs (shrink factor, window) with no window under prior.stride, "
@@ -45,7 +46,7 @@ class MultiscalePrior:
         spare = self.halo - self._reach(factor, window)  # Halo that only a coarser scale needs.
         before, after, valid = (x[spare : x.shape[0] - spare, spare : x.shape[1] - spare] for x in pair)
         (x, mask), (y, _) = shrink(before, valid, factor), shrink(after, valid, factor)
-        alpha = affinity_prior(x, y, window, self.stride, mask, self.frobenius)
+        alpha = affinity_prior(x, y, window, self.stride, mask, self.frobenius, self.neighbour_share)
         size = (factor * mask.shape[0], factor * mask.shape[1])
         total, count = (jax.image.resize(jnp.where(mask, a, 0.0), size, "linear") for a in (alpha, 1.0))
         return jnp.pad((total / count)[: valid.shape[0], : valid.shape[1]], spare)

@@ -76,13 +76,18 @@ def outputs_on(pair: Pair, model: Model, forward: Callable[[Any, Tree], Tree]) -
 
 
 def translation_distances(pair: Pair, out: Tree) -> Tree:
-    """‖x − x̂‖ and ‖y − ŷ‖ for each pixel, with the translations for the report."""
+    """‖x − x̂‖ and ‖y − ŷ‖ for each pixel, with the translations and any codes for the report."""
     errors = pair.before - out["before_translated"], pair.after - out["after_translated"]
     return {
         "distances": jnp.stack([jnp.linalg.norm(error, axis=-1) for error in errors], axis=-1),
         "after, translated to the first sensor": out["before_translated"],
         "before, translated to the second sensor": out["after_translated"],
+        **code_pictures(out),
     }
+
+
+def code_pictures(out: Tree) -> Tree:
+    return {f"{date}, in the code space": out[f"{date}_code"][..., :3] for date in DATES if f"{date}_code" in out}
 
 
 @jax.jit
@@ -144,5 +149,6 @@ _FIRST_WEIGHTS = {
     "prior": lambda key, data: 1 - data["prior"],
     "stretched_prior": _stretched_prior,
     "random": lambda key, data: jax.random.uniform(key, data["valid"].shape),
+    "one": lambda key, data: jnp.ones(data["valid"].shape),
     "zero": lambda key, data: jnp.zeros(data["valid"].shape),
 }
