@@ -17,10 +17,8 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import hcdjax
-from benchmarks import common
+from benchmarks import baselines, common
 from benchmarks.scenes import Case, cases
-from hcdjax.data.scene import Scene
-from hcdjax.ops import metrics, thresholds
 from hcdjax.outputs.report import pictures
 from hcdjax.runtime.allocator import keep_freed_memory
 
@@ -102,14 +100,6 @@ class Bench:
 ROLES = ("before", "after", "truth")
 
 
-def dark_radar(scene: Scene) -> float:
-    """The kappa of Otsu's threshold on the blurred after image alone, with dark taken for flood."""
-    grey = ndimage.gaussian_filter(np.nan_to_num(scene.after.read()).mean(axis=-1), 2)
-    grey = (grey - grey.min()) / np.ptp(grey)
-    flooded = grey < float(thresholds.otsu(thresholds.histogram(grey)))
-    return metrics.agreement(metrics.confusion(flooded, scene.rasters["truth"].read()[..., 0] == 1))["kappa"]
-
-
 def scenes(bench: Bench) -> None:
     """Also writes the contact sheet."""
     runs = {case: bench.run(case) for case in bench.cases}
@@ -141,10 +131,14 @@ def warnings(bench: Bench) -> None:
 
 
 def look_for(bench: Bench) -> None:
+    def dark_radar(case: Case) -> float:
+        scene = case.open()
+        return baselines.agreement(baselines.dark_after(scene), scene)["kappa"]
+
     rows = {
         "default": bench.figure(),
         "look_for=darker": bench.figure({"look_for": "darker"}),
-        "Otsu on the radar alone": lambda case: dark_radar(case.open()),
+        "Otsu on the radar alone": dark_radar,
     }
     floods = [case for case in bench.cases if case.group == "floods"]
     bench.table("Floods", rows, [*(case._replace(group="set aside") for case in floods if case.aside), *floods])

@@ -21,8 +21,8 @@ def get_config(schedule: str = "fast") -> ConfigDict:
     config.update(window=9, threshold="mixture", clip_deviations=10.0, search=False)
     config.crf.iterations = 0
     config.network = {"widths": (80, 40), "active_share": 0.1}
-    # The error is a mean over the 162 inputs. Summed, as the paper prints it, it scores texture and not change.
-    config.loss = {"reconstruction": 1 / 162, "weight_decay": 0.01, "sparsity": 4.0}
+    config.averaged = True  # The error is a mean over a layer's inputs. Equation 3 prints a sum, which scores texture.
+    config.loss = {"reconstruction": 1.0, "weight_decay": 0.01, "sparsity": 4.0}
     config.train = {"epochs": (1000, 400)}  # By layer; deeper layers repeat the last.
     config.no_change = {
         "source": "prior",  # Or "scenes". It becomes "mask" when one is given.

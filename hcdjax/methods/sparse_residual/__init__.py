@@ -54,13 +54,16 @@ def forward(networks: Any, batch: Tree, layer: int) -> Tree:
     return {"inputs": inputs, "code": code, "rebuilt": networks[f"decoder_{layer}"](code)}
 
 
+def reconstruction(out: Tree) -> Array:
+    return losses.squared_distance(out["inputs"], out["rebuilt"])
+
+
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     window, widths, loss, epochs = config.window, config.network.widths, config.loss, config.train.epochs
     if window % 2 == 0 or not epochs:
         raise InputError(f"window must be odd and train.epochs not empty, not {window} and {epochs}.")
     source = choice("no_change.source", config.no_change.source, SOURCES)
-    terms = {  # Equation 3.
-        "reconstruction": Term(lambda out: losses.squared_distance(out["inputs"], out["rebuilt"]), loss.reconstruction),
+    penalties = {  # Equation 3.
         "weight_decay": Term(lambda out: losses.weight_decay(out["params"]) / 2, loss.weight_decay),
         "sparsity": Term(lambda out: losses.sparsity(out["code"], config.network.active_share), loss.sparsity),
     }
@@ -72,13 +75,14 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
             f"decoder_{layer}": MLP((inputs,)),
         }
         networks |= pair
+        error = Term(reconstruction, loss.reconstruction / (inputs if config.get("averaged") else 1))
         stage = Stage(
             name=f"layer_{layer}",
             steps=epochs[min(layer, len(epochs)) - 1],
             trains=tuple(pair),
             sample=lambda key, data: {"patterns": data["patterns"]},
             forward=partial(forward, layer=layer),
-            terms=terms,
+            terms={"reconstruction": error, **penalties},
             optimizer=scaled_conjugate_gradient(),
         )
         stages.append(stage)

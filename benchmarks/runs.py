@@ -1,0 +1,38 @@
+"""Runs of a method, which is a config with any settings ("cae loss.alignment=0") or a baseline, kept on disk."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import hcdjax
+from benchmarks import baselines
+from benchmarks.common import Journal
+
+BASELINES = {"grey_difference": baselines.grey_difference, "otsu_after": baselines.otsu_after}
+SEEDLESS = ("irmad", "prior", *BASELINES)
+
+
+def over_seeds(journal: Journal, method: str, scene: str, seeds: int, metric: str = "kappa") -> list[float]:
+    count = 1 if method.split()[0].partition(":")[0] in SEEDLESS else seeds
+    runs = (journal.get(f"{method}|{scene}|{seed}", partial(_score, method, scene, seed)) for seed in range(count))
+    return [run.get(metric, np.nan) for run in runs]
+
+
+def cell(values: list[float], published: float | None = None) -> str:
+    """The mean, the deviation over seeds, and the published figure in brackets."""
+    spread = f" ±{np.std(values, ddof=1):.3f}" if len(values) > 1 else ""
+    return f"{np.mean(values):.3f}{spread}" + ("" if published is None else f" ({published:.3f})")
+
+
+def _score(method: str, dataset: str, seed: int) -> dict[str, Any]:
+    (name, *settings), scene = method.split(), hcdjax.load_dataset(dataset)
+    if name in BASELINES:
+        metrics: dict[str, Any] = baselines.agreement(BASELINES[name](scene), scene)
+    else:
+        fields = {**dict(setting.split("=", 1) for setting in settings), "seed": seed, "dataset": dataset}
+        metrics = hcdjax.run(scene, hcdjax.load_config(name, fields)).metrics
+        jax.clear_caches()  # Hundreds of runs would otherwise keep every program that they compiled.
+    figures = {key: round(metrics[key], 4) for key in ("kappa", "oa", "auc", "changed_fraction") if key in metrics}
+    return figures | {"edition": scene.description, "seconds": round(sum(metrics.get("seconds", {}).values()))}
