@@ -66,10 +66,7 @@ EXPERIMENTS = {
         "Table VIII",
         "We lack its figures. The paper finds 0.1 best by a little, on all bands of texas and a 400² toulouse.",
         ("texas", "toulouse"),
-        {
-            f"λz = {weight}": ("" if weight == 0.1 else f"loss.alignment={weight}", ())
-            for weight in (0, 0.01, 0.1, 0.5, 1, 10)
-        },
+        {f"λz = {weight}": (f"loss.alignment={weight}" * (weight != 0.1), ()) for weight in (0, 0.01, 0.1, 0.5, 1, 10)},
     ),
     "dccae": Experiment(
         "Section 3",

@@ -4,6 +4,7 @@ import json
 import runpy
 import sys
 from importlib.util import find_spec
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,9 @@ import numpy as np
 import pytest
 
 import hcdjax
+from benchmarks import baselines, papers, runs
 from benchmarks.accelerator import Outcome, compare
+from benchmarks.common import Journal
 from benchmarks.large_scenes import write_pair
 from benchmarks.operations import count_operations
 from hcdjax.data.simulated import simulate
@@ -44,13 +47,46 @@ def test_prior_races_a_sort_that_gives_the_same_values(benchmark):
 
 
 def test_accuracy_reports_the_kappa_of_a_run_with_its_settings(benchmark, capsys):
-    results = benchmark("accuracy", "--methods", "irmad", "irmad threshold=1.0", "--scenes", "simulated")
+    results = benchmark("accuracy", "--methods", "irmad", "irmad threshold=1.0", "--scenes", "simulated", "--seeds=2")
     expected = kappa(hcdjax.load_dataset("simulated"), "irmad")
     assert {key: figures["kappa"] for key, figures in results.items()} == {
         "irmad|simulated|0": pytest.approx(expected, abs=1e-4),
         "irmad threshold=1.0|simulated|0": 0,
     }
     assert f"| `irmad` | {round(expected, 4):.3f} |" in capsys.readouterr().out
+
+
+def test_a_cell_has_the_mean_the_spread_and_the_published_figure():
+    assert runs.cell([0.1, 0.2, 0.6], 0.5) == "0.300 ±0.265 (0.500)"
+
+
+def test_baselines_find_what_they_are_said_to():
+    ground = np.tile(np.linspace(0, 1, 60), (60, 1))
+    patch = np.zeros((60, 60), bool)
+    patch[10:30, 30:55] = True
+    scene = hcdjax.open_scene(ground, 5 * ground + 20 * patch, patch)
+    assert baselines.agreement(baselines.otsu_after(scene), scene)["kappa"] > 0.9
+    assert baselines.agreement(baselines.dark_after(scene), scene)["kappa"] < -0.2
+    scene = hcdjax.open_scene(ground, 5 * ground - 3 * patch, patch)
+    assert baselines.agreement(baselines.grey_difference(scene), scene)["kappa"] > 0.85
+
+
+@pytest.mark.parametrize("schedule", ["fast", "paper"])
+def test_every_row_of_the_papers_is_a_config_of_its_own(schedule, monkeypatch, tmp_path, capsys):
+    configs = []
+
+    def run(scene, config):
+        configs.append(config)
+        return mock.Mock(metrics=dict.fromkeys(("kappa", "oa", "auc"), config.seed / 10))
+
+    monkeypatch.setattr(hcdjax, "run", run)
+    monkeypatch.setattr(hcdjax, "load_dataset", lambda name: mock.Mock(description="An edition."))
+    monkeypatch.setattr(jax, "clear_caches", list)
+    for name in papers.EXPERIMENTS:
+        papers.report(name, Journal(tmp_path / "out.json"), schedule, seeds=2)
+    assert {config.schedule for config in configs} == {schedule}
+    assert len({repr(config) for config in configs}) == len(configs)
+    assert "| No Cycle | 0.050 ±0.071 (0.387) |" in capsys.readouterr().out
 
 
 def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_path, capsys):
