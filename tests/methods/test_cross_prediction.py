@@ -112,6 +112,12 @@ def test_clouds_on_the_second_date_draw_a_warning():
     assert warned(hcdjax.detect(UNCHANGED[1], clouded(UNCHANGED[0])), "--mask")
 
 
+def test_a_cover_that_only_a_richer_second_image_shows_draws_a_warning():
+    ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(*SIZE, 2)), (2, 2, 0)) * 7
+    after = np.dstack([ground[..., 0], ground[..., 1] + 8 * disc(170, 100, 45)])
+    assert warned(hcdjax.detect(ground[..., 0] + 0.5 * ground[::-1, :, 1], after), "Only the image with more bands")
+
+
 def test_two_equal_fits_draw_a_warning():
     ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SIZE), 2) * 7
     after = np.where(disc(170, 100, 45), -4, np.where(disc(70, 230, 45), 4, ground))

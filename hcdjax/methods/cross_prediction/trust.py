@@ -3,7 +3,8 @@
 import numpy as np
 from ml_collections import ConfigDict
 
-from hcdjax.methods.cross_prediction.options import FAINT, Option
+from hcdjax.methods.cross_prediction.kinds import Candidate
+from hcdjax.methods.cross_prediction.options import BORNE_OUT, FAINT, Option
 from hcdjax.training.model import Tree
 
 CLOUD = 0.25  # The least strength of a kind that may be clouds.
@@ -18,6 +19,8 @@ ADVICE = {
     "absorbed": "No change stands out. Either little changed, or a large change was taken for the rule. "
     f"Map a larger area with more unchanged ground, {LOOK_FOR}, or {HINTS}.",
     "faint": f"Little is as you look for, and the rest may be missed. Try --look_for=any, or {HINTS}.",
+    "one_sided": "Only the image with more bands shows this change, so it may be ground that the other sensor cannot "
+    f"tell apart. Please {LOOK_FOR}, or {HINTS}.",
     "rival": f"Two different fits explain the scene about equally well, and the map shows one. Please {LOOK_FOR}, "
     f"or {HINTS}.",
     "clouds_before": "The before image has bright patches that may be clouds, under which the map is a guess. "
@@ -39,6 +42,7 @@ def signs(chosen: Option, options: list[Option], flagged: float, explained: floa
         "unpredictable": lost and explained < config.fit.well_explained,
         "absorbed": lost and explained >= config.fit.well_explained,
         "faint": not unaided and not chosen.stands_out,
+        "one_sided": unaided and not lost and _one_sided(chosen.candidate),
         "rival": rivalled and not lost,
         "clouds_before": "before" in clouds,
         "clouds_after": "after" in clouds,
@@ -55,6 +59,11 @@ def _rivals(option: Option, best: Option) -> bool:
     """Nearly as well supported, on other ground."""
     ours, theirs = best.candidate.patches, option.candidate.patches
     return option.support > RIVAL * best.support and np.minimum(ours, theirs).sum() < 0.3 * theirs.sum()
+
+
+def _one_sided(candidate: Candidate) -> bool:
+    predict = candidate.kind.predict
+    return len(predict.intercept) > len(predict.directions) and candidate.mutual < BORNE_OUT
 
 
 def _cloudy(option: Option, best: Option) -> bool:
