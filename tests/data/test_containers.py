@@ -168,6 +168,16 @@ def test_netcdf_with_plain_coordinates_or_none_is_not_upside_down():
     assert_reads(image("bare.nc"), IMAGE)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_netcdf_lies_on_its_coordinates_whatever_its_old_transform_says(order):
+    array = cube()[5:, 7:].drop_vars("band").transpose("band", ...)[:, ::order]
+    array.spatial_ref.attrs["GeoTransform"] = " ".join(map(str, at().to_gdal()))
+    array.to_dataset(name="v").to_netcdf("a.nc")
+    scene = open_scene("a.nc", OTHER[5:, 7:])
+    assert scene.grid.transform == at(5, 7)
+    assert_reads(scene.before, IMAGE[5:, 7:])
+
+
 def test_dates_in_a_variable_are_no_bands():
     times = np.array(["2021-07-02", "2021-07-14", "2021-07-26"], "datetime64[ns]")
     cube().rename(band="time").assign_coords(time=times).transpose("time", ...).to_dataset(name="vv").to_netcdf("a.nc")

@@ -31,7 +31,7 @@ SETTINGS = {
     },
     "sparse_residual": {
         "smoothing": 1.0, "window": 3, "network.widths": (12,), "prior.scales": ((1, 20),), "train.epochs": (60,),
-        "no_change.count": 600,
+        "no_change.count": 600, "loss.reconstruction": 18.0,  # Small windows would drown in the penalties.
     },
     "ccdf": {
         "network.width": 4, "network.blocks": 0, "network.segmenter_widths": (8,), "loss.area": 0.7, "train.patch": 16,

@@ -41,7 +41,9 @@ def test_it_starts_as_one_minus_the_prior_which_the_fast_schedule_stretches(name
 
 
 def test_it_starts_at_zero_at_one_or_at_random_without_a_prior(data):
-    assert_array_equal(first_weight("cae", data), np.zeros((10, 15)))
+    assert_array_equal(first_weight("cae", data, {"train.first_weight": "zero"}), np.zeros((10, 15)))
+    assert_array_equal(first_weight("cae", data), np.ones((10, 15)))
+    assert hcdjax.load_config("cae:paper").train.first_weight == "zero"
     assert_array_equal(first_weight("can", data), np.ones(6))
     for weight in (first_weight("sccn", data), first_weight("xnet", data, {"train.first_weight": "random"})):
         assert_allclose(np.quantile(weight, [0, 0.25, 0.5, 0.75, 1]), [0, 0.25, 0.5, 0.75, 1], atol=0.15)

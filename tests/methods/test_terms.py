@@ -175,6 +175,8 @@ def test_terms_match_numpy(name, stage_name, rng):
 def test_each_term_takes_its_weight_from_the_config(name):
     weights = {field: 2.0 + number for number, field in enumerate(tiny_config(name).loss)}
     config = tiny_config(name, {f"loss.{field}": weight for field, weight in weights.items()})
+    config = config.unlock()
+    config.averaged = False  # Which would divide the sparse residual model's first weight.
     terms = [term for stage in hcdjax.methods.build(config, Sizes(2, 3, 100)).stages for term in stage.terms.items()]
     assert {(FIELDS.get(key, key), term.weight) for key, term in terms} == set(weights.items())
 

@@ -52,7 +52,7 @@ def test_a_signal_waits_for_the_check_and_a_handler_from_c_is_put_back(tmp_path)
     heard, before = [], signal.signal(signal.SIGTERM, lambda *_: heard.append("Python's"))
     try:
         with (tmp_path / "trace").open("w") as file:
-            faulthandler.register(signal.SIGTERM, file)
+            faulthandler.register(signal.SIGTERM, file, all_threads=False)
             with pytest.raises(stopping.Stopped, match="15"), stopping.deferred(True):
                 with stopping.deferred(True):
                     signal.raise_signal(signal.SIGTERM)
@@ -62,7 +62,7 @@ def test_a_signal_waits_for_the_check_and_a_handler_from_c_is_put_back(tmp_path)
     finally:
         faulthandler.unregister(signal.SIGTERM)
         signal.signal(signal.SIGTERM, before)
-    assert (heard, (tmp_path / "trace").read_text().count("Current thread")) == ([], 1)
+    assert (heard, (tmp_path / "trace").read_text().count("Stack (most recent")) == ([], 1)
 
 
 @pytest.mark.parametrize(("accepts", "options"), [(1, [-3, -1, -8]), (0, [-3])])

@@ -40,7 +40,10 @@ def chosen(offered: Sequence[str], wanted: str | None, file: str) -> list[str]:
 def read_variable(dataset: DatasetReader, raster: Raster, variable: str, unpack: bool) -> Raster:
     """The raster with what the CF conventions add: bare degrees are WGS 84, and packed values are scaled."""
     tags = dataset.tags()
-    raster = _upright(raster) if _is_transposed(dataset) else raster
+    if _is_transposed(dataset):
+        raster = _upright(raster)
+    elif any(key.endswith("#GeoTransform") for key in tags):
+        raster = _on_its_coordinates(dataset, raster)
     # Without coordinates, GDAL takes the rows to run from the bottom up, as they do only in its own files.
     if unpack and dataset.driver == "netCDF" and not raster.grid.transform and "NC_GLOBAL#GDAL" not in tags:
         raster = _flipped(raster)
@@ -58,14 +61,32 @@ def dates(dataset: DatasetReader) -> int:
     return len({dataset.tags(band)[key] for band in dataset.indexes for key in keys})
 
 
+def _axis(dataset: DatasetReader, *names: str) -> np.ndarray:
+    """The values of the first of these coordinates that the file has, or none."""
+    for name in names if dataset.driver == "netCDF" else ():
+        with suppress(RasterioError), open_dataset(f'NETCDF:"{dataset.files[0]}":{name}', online=False) as axis:
+            return axis.read(1, out_dtype=float).ravel()
+    return np.empty(0)
+
+
+def _on_its_coordinates(dataset: DatasetReader, raster: Raster) -> Raster:
+    """Newer GDALs believe the GeoTransform attribute, which xarray leaves as it was when it cuts a piece out."""
+    x, y = _axis(dataset, "x", "lon", "longitude"), _axis(dataset, "y", "lat", "latitude")
+    if (len(y), len(x)) != dataset.shape or min(dataset.shape) < 2:
+        return raster
+    width, height = (x[-1] - x[0]) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
+    transform = Affine(width, 0, x[0] - width / 2, 0, -height, y.max() + height / 2)  # GDAL puts north at the top.
+    corners = (0, 0), dataset.shape[::-1]
+    if all(np.allclose(~transform @ (dataset.transform @ corner), corner, rtol=0, atol=0.25) for corner in corners):
+        return raster
+    return replace(raster, grid=replace(raster.grid, transform=transform))
+
+
 def _is_transposed(dataset: DatasetReader) -> bool:
     """GDAL takes the last axis for x, also where it is the latitude."""
-    found = []
-    for name in ("lat", "latitude", "y") if dataset.driver == "netCDF" else ():
-        with suppress(RasterioError), open_dataset(f'NETCDF:"{dataset.files[0]}":{name}', online=False) as axis:
-            found.append(axis.read(1).mean())
+    rows = _axis(dataset, "lat", "latitude", "y")
     x, y = dataset.transform @ (dataset.width / 2, dataset.height / 2)
-    return bool(found and abs(found[0] - x) < abs(dataset.transform.a) < abs(found[0] - y))
+    return bool(rows.size and abs(rows.mean() - x) < abs(dataset.transform.a) < abs(rows.mean() - y))
 
 
 def _flipped(raster: Raster) -> Raster:
