@@ -79,10 +79,14 @@ def _peaks(surfaces: np.ndarray) -> Shift:
 
 
 def _block(read: Callable[[Window], Pair], row: int, col: int) -> _Block:
-    reference, moving, valid = read(Window(row - BLOCK // 2, col - BLOCK // 2, BLOCK, BLOCK).grown(REACH))
+    pair = read(Window(row - BLOCK // 2, col - BLOCK // 2, BLOCK, BLOCK).grown(REACH))
+    return _Block(*_edges(*pair), np.array([row, col], np.float32))
+
+
+@jax.jit
+def _edges(reference: Array, moving: Array, valid: Array) -> tuple[Array, Array]:
     middle = Window(REACH, REACH, BLOCK, BLOCK).slices
-    edges = _TAPER * np.asarray(edge_directions(reference[middle], valid[middle])), edge_directions(moving, valid)
-    return _Block(*edges, np.array([row, col], np.float32))
+    return _TAPER * edge_directions(reference[middle], valid[middle]), edge_directions(moving, valid)
 
 
 def _centres(start: int, length: int) -> np.ndarray:
