@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import weakref
 from pathlib import Path
 from typing import Any
 
@@ -18,4 +19,6 @@ def blank(shape: tuple[int, ...], scratch: Path | None) -> Any:
 
     file = h5py.File(tempfile.TemporaryFile(dir=scratch), "w")  # noqa: SIM115
     chunks = tuple(min(length, 256) for length in shape)
-    return file.create_dataset("values", shape, np.float32, chunks=chunks, fillvalue=np.nan)
+    values = file.create_dataset("values", shape, np.float32, chunks=chunks, fillvalue=np.nan)
+    weakref.finalize(values, file.close)  # HDF5 would close it after Python has ended, and crash.
+    return values

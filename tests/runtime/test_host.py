@@ -41,6 +41,11 @@ def test_a_call_leaves_its_host_as_it_was_and_works_under_x64(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+def test_a_map_on_disk_that_outlives_the_program_does_not_crash_it():
+    program = "import gc; from hcdjax.runtime.canvas import blank; x = [blank((2**25,), None)]; x += [x]; gc.freeze()"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
 def test_checkpoints_leave_logging_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(logging.root, "handlers", [])
     save_tree(tmp_path / "saved", {"a": np.ones(2)})
