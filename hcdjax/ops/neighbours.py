@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-FEW_BANDS = 4  # Up to here, subtracting band by band is faster than a matrix product.
+FEW_BANDS = 10  # Up to here, subtracting band by band is faster than a matrix product.
 LEVELS = 254  # A byte's values, less one for the dither and one for all that lies beyond.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
