@@ -55,12 +55,16 @@ def _bilateral(features: Array, sigma: float) -> Callable[[Array], Array]:
         return lax.dynamic_slice(line, (reach + step,), (length,), allow_negative_indices=False)
 
     def weigh(node: tuple[Array, Array]) -> Array:
+        """Also on the margin before the line, since a pad here would keep XLA from vectorising."""
         step, mass = node
-        if len(lines) <= 32:  # XLA's CPU backend fuses a written-out sum, and not a reduction.
-            distance = sum((ahead(line, 0) - ahead(line, step)) ** 2 for line in lines)
-        else:
-            distance = jax.vmap(lambda line: (ahead(line, 0) - ahead(line, step)) ** 2)(lines).sum(axis=0)
-        return jnp.pad((mass * jnp.exp(-0.5 * distance)).astype(jnp.float16), (reach, 0))  # Off by 1e-5 in the end.
+
+        def squared_gap(line: Array) -> Array:
+            there = lax.dynamic_slice(line, (step,), (reach + length,), allow_negative_indices=False)
+            return (line[: reach + length] - there) ** 2
+
+        # XLA's CPU backend fuses a written-out sum, and not a reduction.
+        distance = sum(map(squared_gap, lines)) if len(lines) <= 32 else jax.vmap(squared_gap)(lines).sum(axis=0)
+        return (mass * jnp.exp(-0.5 * distance)).astype(jnp.float16)  # Off by 1e-5 in the end.
 
     lines = jax.vmap(in_line)(features)
     weights = lax.map(weigh, (forward, masses[steps > 0]))
