@@ -80,7 +80,8 @@ def _peaks(surfaces: np.ndarray) -> Shift:
 
 def _block(read: Callable[[Window], Pair], row: int, col: int) -> _Block:
     pair = read(Window(row - BLOCK // 2, col - BLOCK // 2, BLOCK, BLOCK).grown(REACH))
-    return _Block(*_edges(*pair), np.array([row, col], np.float32))
+    reference, moving = _edges(*pair)
+    return _Block(reference, moving, np.array([row, col], np.float32))
 
 
 @jax.jit
