@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+DATES = ("before", "after")
+
 
 class Pair(NamedTuple):
     """NumPy or JAX arrays. What the images hold outside `valid` never depends on the input there."""

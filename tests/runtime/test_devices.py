@@ -20,6 +20,7 @@ import hcdjax
 from hcdjax.data.pair import Pair
 from hcdjax.ops import affinity
 from hcdjax.ops.crf import dense_crf
+from hcdjax.ops.neighbours import FEW_BANDS
 from hcdjax.runtime import devices
 from hcdjax.training.step import initial_state, make_train_step
 from tests.helpers import TRAINED, finish, pair_flags, read_band, start, tiny_flags
@@ -120,7 +121,7 @@ def test_a_tile_that_another_process_cannot_read_stops_this_one(monkeypatch):
         next(devices._rounds(iter([1.0]), np.float32))
 
 
-@pytest.mark.parametrize(("bands", "frobenius"), [((1, 7), False), ((3, 2), True)])
+@pytest.mark.parametrize(("bands", "frobenius"), [((1, 7), False), ((3, 2), True), ((2, FEW_BANDS + 1), False)])
 def test_the_accelerators_prior_has_the_values_of_the_cpus(bands, frobenius, monkeypatch, rng):
     x, y = (rng.gamma(1.5, size=(21, 23, count)) for count in bands)
     x[:10, :9] = np.nan  # A whole window, and parts of others.

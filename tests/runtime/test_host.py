@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hcdjax
+from hcdjax.ops.neighbours import FEW_BANDS
 from hcdjax.runtime import allocator, stopping
 from hcdjax.training.checkpoints import load_tree, save_tree
 from hcdjax.training.step import initial_state, make_train_step
@@ -88,8 +89,9 @@ def test_train_steps_keep_their_types_under_x64(name):
             assert jax.tree.map(lambda x: x.dtype, following) == jax.tree.map(lambda x: x.dtype, state)
 
 
-def test_the_affinities_keep_their_values_under_x64(rng):
-    x, y = rng.random((9, 10, 1)), rng.random((9, 10, 7))
+@pytest.mark.parametrize("bands", [7, FEW_BANDS + 1])
+def test_the_affinities_keep_their_values_under_x64(bands, rng):
+    x, y = rng.random((9, 10, 1)), rng.random((9, 10, bands))
 
     def values():
         return hcdjax.affinity_prior(x, y, 8, 4), *(jax.jit(hcdjax.affinity_matrix)(image[0]) for image in (x, y))

@@ -10,7 +10,7 @@ import shapely
 from rasterio.crs import CRS
 
 from hcdjax.data.formats.archives import Member
-from hcdjax.data.formats.vectors import _damaged, _source
+from hcdjax.data.formats.vectors import GEOJSON, _damaged, _source
 
 
 class Layer(NamedTuple):
@@ -37,7 +37,7 @@ def read_layers(path: Path) -> list[Layer]:
                 layers.append(Layer(name, shapely.from_wkb(stored), fields, crs))
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise _damaged(member, error) from error
-    if member.suffix in (".geojson", ".json"):  # GDAL passes over a feature that is malformed.
+    if member.suffix in GEOJSON:  # GDAL passes over a feature that is malformed.
         listed, read = json.loads(source).get("features"), sum(len(layer.geometries) for layer in layers)
         if isinstance(listed, list) and read < len(listed):
             raise _damaged(member, ValueError(f"only {read} of its {len(listed)} features are well formed"))

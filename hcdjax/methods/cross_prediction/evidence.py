@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import serialization
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.pair import DATES, Pair
 from hcdjax.methods.cross_prediction.kinds import LEAK, RIDGE, SUPPLE, Candidate, Kind, in_deviations
-from hcdjax.methods.cross_prediction.sample import DATES, NEAR, REACH, View
+from hcdjax.methods.cross_prediction.sample import NEAR, REACH, View
 from hcdjax.ops.filters import total_variation
 from hcdjax.ops.regression import Array, Regression, Spread, band_mean
 from hcdjax.training.model import Model, Tree

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
+from hcdjax.data.pair import DATES
 from hcdjax.methods.cross_prediction.kinds import RIDGE, STIFF, Candidate, Settings, find_kinds
-from hcdjax.methods.cross_prediction.sample import DATES, View
+from hcdjax.methods.cross_prediction.sample import View
 
 DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
 FAINT, BORNE_OUT = 0.06, 2.25  # A kind stands out by this strength, or by upsetting the reverse prediction so much.

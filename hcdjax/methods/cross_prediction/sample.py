@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.pair import DATES, Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.ops.filters import blur_radius, local_mean
 from hcdjax.ops.regression import Array
 from hcdjax.training.model import Tree
 
-DATES = ("before", "after")
 BAND_SIGMA, ROUGHNESS_SIGMA = 1.0, 2.5
 REACH = blur_radius(BAND_SIGMA) + blur_radius(ROUGHNESS_SIGMA)
 NEAR = 5  # How many of a place's points lie close to it. The rest are a ring around it.

@@ -69,6 +69,6 @@ def _one_sided(candidate: Candidate) -> bool:
 def _cloudy(option: Option, best: Option) -> bool:
     """Unevenly bright in every band of an optical image, and chosen, or else far stronger than what is."""
     kind, strength = option.candidate.kind, option.candidate.strength
-    spreads = [np.prod(1 / np.diag(each.whitening)) for each in (kind.unchanged, kind.changed)]
-    looks_so = len(kind.changed.mean) >= 3 and kind.changed.mean.min() > 0.7 and spreads[1] > spreads[0]
+    uneven = kind.changed.log_volume > kind.unchanged.log_volume
+    looks_so = len(kind.changed.mean) >= 3 and kind.changed.mean.min() > 0.7 and uneven
     return bool(looks_so and strength > CLOUD and (option is best or strength > 2 * best.candidate.strength))

@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.pair import Pair
+from hcdjax.data.pair import DATES, Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.ops.difference import difference_image, distance_range
 from hcdjax.ops.thresholds import histogram, otsu
@@ -23,7 +23,6 @@ from hcdjax.training.model import Model, Tree
 from hcdjax.training.optimizers import adam
 from hcdjax.training.sampling import IMAGES, sample_patches
 
-DATES = ("before", "after")
 ENCODERS = ("before_encoder", "after_encoder")
 AUTOENCODERS = (*ENCODERS, "before_decoder", "after_decoder")
 
