@@ -44,6 +44,7 @@ _SWEEPS = {
     "loss.sparsity": {0.5: 0.830, 8: 0.832},
     "window": {15: 0.844},
 }
+_AS_PUBLISHED = "no_change.source=scenes network.active_share=0.1 crf.iterations=0"  # Which `fast` would change.
 _ON_ALL_BANDS = "The paper's figures are means of many runs on all bands."
 EXPERIMENTS = {
     "xnet": Experiment("Table V", _ON_ALL_BANDS, ("california",), _ablations(0.402, 0.359, 0.392, 0.387, 0.372)),
@@ -79,9 +80,9 @@ EXPERIMENTS = {
         "Each scene is left out of its own training. The paper's mean is over eleven scenes, of which we have these.",
         ("italy", "shuguang", "yellow_river", "toulouse"),
         {
-            "Proposed": ("no_change.source=scenes", (0.929, 0.980, 0.767, 0.880, 0.863)),
+            "Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880, 0.863)),
             **{
-                f"{field}={value}": (f"no_change.source=scenes {field}={value}", (None,) * 4 + (accuracy,))
+                f"{field}={value}": (f"{_AS_PUBLISHED} {field}={value}", (None,) * 4 + (accuracy,))
                 for field, sweep in _SWEEPS.items()
                 for value, accuracy in sweep.items()
             },

@@ -39,7 +39,6 @@ def get_config(schedule: str = "fast") -> ConfigDict:
     }
     if schedule == "fast":
         config.train.epochs, config.no_change.count = (300, 120), 6000
-        config.grid.update(
-            widths=((80, 40),), active_share=(0.05, 0.1, 0.2), weight_decay=(1e-3, 1e-2), sparsity=(4.0,)
-        )
+        config.network.active_share, config.crf.iterations = 0.4, 5
+        config.grid.update(widths=((80, 40),), active_share=(0.1, 0.2, 0.4), weight_decay=(1e-3, 1e-2), sparsity=(4.0,))
     return config

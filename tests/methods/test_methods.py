@@ -119,6 +119,11 @@ def test_irmad_reaches_the_published_map(data_dir):
     assert result.metrics["kappa"] > 0.92
 
 
+def test_the_sparse_residual_model_finds_shuguangs_buildings_without_labels(data_dir):
+    scene = hcdjax.load_dataset("shuguang", data_dir, download=False)
+    assert hcdjax.run(scene, hcdjax.load_config("sparse_residual")).metrics["kappa"] > 0.4
+
+
 @pytest.mark.parametrize("named", [True, False])
 def test_sparse_residual_never_learns_from_the_scored_scenes_truth(named, monkeypatch):
     def forbidden(window):
