@@ -14,7 +14,7 @@ import filelock
 import jax
 
 from hcdjax import __version__
-from hcdjax.config import INCIDENTAL, fields
+from hcdjax.config import INCIDENTAL, fields, from_fields
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
 from hcdjax.data.units import is_short_tailed_radar
@@ -58,6 +58,14 @@ def describe(scene: Scene, settings: dict[str, Any], method: Method, model_diges
         "versions": {"hcdjax": __version__, **{name: version(name) for name in LIBRARIES}},
         "devices": [f"{device.platform}:{device.id} ({device.device_kind})" for device in jax.devices()],
     }
+
+
+def stored_settings(folder: Path) -> dict[str, Any]:
+    """By dotted name. Empty if there is no record to read, which `claimed` explains."""
+    try:
+        return dict(fields(from_fields(json.loads((folder / "run.json").read_bytes())["config"])))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}
 
 
 def _default_folder(parent: Path, record: Record) -> Path:

@@ -18,6 +18,7 @@ from hcdjax.outputs.findings import Advice, Findings
 from hcdjax.outputs.writing import write_training
 from hcdjax.pipeline.align import align
 from hcdjax.pipeline.fit import fit
+from hcdjax.pipeline.former import as_begun
 from hcdjax.pipeline.prepare import Reuse, Setup, prepare
 from hcdjax.pipeline.refine import refine
 from hcdjax.pipeline.restore import is_finished, restore, stored_metrics
@@ -49,6 +50,8 @@ def run(
     """
     place = None if workdir is None else writable(workdir)
     given = None if hints is None else read_hints(hints, scene.grid)
+    if place and isinstance(config, ConfigDict) and not (overwrite or name_folder):
+        config = as_begun(config, place)
     seconds: dict[str, float] = {}
     with timed(seconds, "read"):
         setup = prepare(scene, config)

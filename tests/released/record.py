@@ -76,6 +76,18 @@ def interface():
     }
 
 
+def defaults():
+    """Of the methods that train in steps, whose runs can be resumed."""
+    trained = ("acenet", "cae", "can", "ccdf", "dccae", "sccn", "sparse_residual", "xnet")
+    names = [f"{method}:{schedule}" for method in trained for schedule in ("fast", "paper")]
+    return {name: dict(fields(hcdjax.load_config(name))) for name in names}
+
+
+def write_defaults(folder):
+    lines = (f" {json.dumps(name)}: {json.dumps(values)}" for name, values in defaults().items())
+    (folder / "defaults.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def write_scene(folder):
     grid = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000), "height": 48, "width": 64}
     for name, image in zip(("before", "after"), simulate(48, 64, seed=1), strict=False):
@@ -105,5 +117,6 @@ if __name__ == "__main__":
     target = Path(sys.argv[1]).resolve()
     target.mkdir()
     (target / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
+    write_defaults(target)
     write_scene(target)
     write_runs(target)
