@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+BLOCK_ROWS = 1024
+
 
 class CCA(NamedTuple):
     """The K = min(Cx, Cy) canonical pairs, most correlated first."""
@@ -36,11 +38,11 @@ def weighted_cca(x: Array, y: Array, weights: Array | None = None, ridge: float 
     if x.ndim != 2 or y.ndim != 2 or not x.shape[:1] == y.shape[:1] == weights.shape:
         raise ValueError(f"Expected [n, Cx], [n, Cy] and [n], not {x.shape}, {y.shape} and {weights.shape}.")
     share = weights / jnp.maximum(weights.sum(), 1e-30)
-    x_mean, y_mean = _dot(share, x), _dot(share, y)
+    x_mean, y_mean = (_sum_of_products(share[:, None], rows)[0] for rows in (x, y))
     x, y = x - x_mean, y - y_mean
 
     def covariance(a: Array, b: Array) -> Array:
-        return _dot(a.T * share, b)
+        return _sum_of_products(a * share[:, None], b)
 
     def root(a: Array) -> Array:
         matrix = covariance(a, a)
@@ -58,6 +60,13 @@ def weighted_cca(x: Array, y: Array, weights: Array | None = None, ridge: float 
         y_mean=y_mean,
         total=(whitened**2).sum(),
     )
+
+
+def _sum_of_products(a: Array, b: Array) -> Array:
+    """aᵀb for [n, A] and [n, B], in blocks. The rounding of one long sum would outweigh the ridge."""
+    rows = min(len(a), BLOCK_ROWS)
+    a, b = (jnp.pad(each, ((0, -len(each) % rows), (0, 0))).reshape(-1, rows, each.shape[1]) for each in (a, b))
+    return _dot(a.swapaxes(1, 2), b).sum(axis=0)
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -41,6 +41,18 @@ def test_integer_weights_equal_repeated_rows():
         assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-4)
 
 
+def test_a_band_that_two_others_determine_is_not_lost_in_the_rounding_of_many_rows():
+    """As in radar given as VV, VH and their difference in dB, with eight bits each."""
+    x, y, _ = related(0, rows=2**18 + 5)
+    y = np.round(y[:, :3] * 20) / 64
+    y[:, 2] = y[:, 0] - y[:, 1]
+    joint = np.cov(np.hstack([x, y[:, :2]]).T, ddof=0)
+    xx, xy, yy = joint[:3, :3], joint[:3, 3:], joint[3:, 3:]
+    squares = scipy.linalg.eigh(xy @ np.linalg.solve(yy, xy.T), xx, eigvals_only=True)
+    for gains in ([1, 1, 1], [1, 0.7, 1.3], [0.9, 1.1, 0.6]):
+        assert_allclose(cca(x, y * gains, ridge=1e-6).correlations ** 2, squares[::-1], atol=1e-3)
+
+
 @pytest.mark.parametrize("case", ["equal eigenvalues", "duplicate bands", "constant band", "all constant"])
 def test_gradient_is_finite_in_degenerate_cases(case):
     x, y, _ = related(0)

@@ -9,6 +9,7 @@ from skimage.filters import threshold_otsu
 from sklearn import metrics
 
 import hcdjax
+from hcdjax.errors import TrainingError
 from hcdjax.ops.crf import dense_crf
 from hcdjax.pipeline.prepare import set_up
 from tests.helpers import small_pair, stretched
@@ -43,6 +44,13 @@ def test_training_sees_no_truth_and_gaps_that_continue_their_edges():
     for band in np.dstack([data["before"], data["after"]]).transpose(2, 0, 1):
         total, count = (ndimage.gaussian_filter(VALID * x, 1.5, mode="constant", radius=5) for x in (band, 1.0))
         assert_allclose(band[~VALID], (total / count)[~VALID], atol=1e-4)
+
+
+def test_a_fit_that_is_not_finite_ends_in_an_error_and_no_map(tmp_path):
+    broken = hcdjax.Method(lambda model, pair: {"distances": jnp.nan * pair.after})
+    with pytest.raises(TrainingError, match="no pixel a score"):
+        hcdjax.detect(BEFORE, AFTER, hcdjax.base_config(lambda config, sizes: broken), workdir=tmp_path)
+    assert not (tmp_path / "change_map.tif").exists()
 
 
 def test_distances_are_capped_stretched_and_cut_at_otsus_threshold(plain):
