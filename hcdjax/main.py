@@ -41,6 +41,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (OSError, MemoryError) as error:
         logger.error("Error: %s\nMend that, and the same command goes on from the last checkpoint.", error)
         return 1
+    except RuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):  # XLA has one class for all its errors.
+            raise
+        logger.error("Error: %s\nLower --config.train.batch if that was in training, or else --config.tile.", error)
+        return 1
     except KeyboardInterrupt as stop:
         logger.error("Stopped. The same command goes on from the last checkpoint.")
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import filelock
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -61,6 +62,12 @@ def test_band_lists_as_people_type_them(text):
 
 def test_bands_may_be_named():
     assert bands("['B8A', SR_B4, 2-3]", "bands") == ["B8A", "SR_B4", 2, 3]
+
+
+def test_a_step_that_outgrows_the_memory_names_the_remedy(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("hcdjax.pipeline.fit", lambda *_: jax.numpy.ones(2**48).block_until_ready())
+    status, said = cli("--config=irmad", "--dataset=simulated", f"--workdir={tmp_path}")
+    assert (status, "Out of memory" in said, "Lower --config.train.batch" in said) == (1, True, True), said
 
 
 def test_control_characters_do_not_reach_the_terminal(cli, tmp_path):
