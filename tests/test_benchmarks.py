@@ -89,6 +89,15 @@ def test_every_row_of_the_papers_is_a_config_of_its_own(schedule, monkeypatch, t
     assert "| No Cycle | 0.050 ±0.071 (0.387) |" in capsys.readouterr().out
 
 
+def test_refilter_gives_what_a_run_with_that_filter_would(benchmark, tmp_path):
+    scene, config = hcdjax.load_dataset("simulated"), hcdjax.load_config("irmad", {"dataset": "simulated"})
+    ran = hcdjax.run(scene, config, tmp_path / "run").metrics
+    other = hcdjax.run(scene, hcdjax.load_config("irmad", {"clip_deviations": 1, "smoothing": 2})).metrics
+    results = benchmark("refilter", str(tmp_path / "run"), "--settings", "clip_deviations=1 smoothing=2")
+    assert [found["kappa"] for found in results.values()] == pytest.approx([ran["kappa"], other["kappa"]], abs=1e-4)
+    assert abs(ran["kappa"] - other["kappa"]) > 0.01
+
+
 def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_path, capsys):
     (tmp_path / "floods").mkdir()
     for name, seed in (("a", 0), ("b", 1)):
