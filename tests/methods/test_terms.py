@@ -56,7 +56,7 @@ def correlation(out):
 
 def sparsity(out):
     mean = out["code"].mean(axis=0).clip(1e-6, 1 - 1e-6)
-    return (rel_entr(0.1, mean) + rel_entr(0.9, 1 - mean)).sum()
+    return (rel_entr(0.4, mean) + rel_entr(0.6, 1 - mean)).sum()
 
 
 def flagged(out, values):
