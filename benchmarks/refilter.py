@@ -8,7 +8,7 @@ The run must be of a named dataset.
 from dataclasses import replace
 
 import hcdjax
-from benchmarks import common
+from benchmarks import common, runs
 from hcdjax.config import changed
 
 SETTINGS = (
@@ -29,7 +29,7 @@ def main() -> None:
     model, results = hcdjax.load_model(options.folder), {}
     scene = hcdjax.load_dataset(model.config.dataset, model.config.data_dir)
     for settings in ("", *options.settings):
-        config = changed(model.config, dict(setting.split("=", 1) for setting in settings.split()))
+        config = changed(model.config, runs.parse_settings(settings.split()))
         metrics = hcdjax.run(scene, replace(model, config=config, limits=None, threshold=None)).metrics
         results[settings or "As it ran"] = {name: metrics[name] for name in METRICS}
     common.save(options.output, results)

@@ -26,12 +26,17 @@ def cell(values: list[float], published: float | None = None) -> str:
     return f"{np.mean(values):.3f}{spread}" + ("" if published is None else f" ({published:.3f})")
 
 
+def parse_settings(words: list[str]) -> dict[str, str]:
+    """Each FIELD=VALUE, as `load_config` takes them."""
+    return dict(word.split("=", 1) for word in words)
+
+
 def _score(method: str, dataset: str, seed: int) -> dict[str, Any]:
     (name, *settings), scene = method.split(), hcdjax.load_dataset(dataset)
     if name in BASELINES:
         metrics: dict[str, Any] = baselines.agreement(BASELINES[name](scene), scene)
     else:
-        fields = {**dict(setting.split("=", 1) for setting in settings), "seed": seed, "dataset": dataset}
+        fields = {**parse_settings(settings), "seed": seed, "dataset": dataset}
         metrics = hcdjax.run(scene, hcdjax.load_config(name, fields)).metrics
         jax.clear_caches()  # Hundreds of runs would otherwise keep every program that they compiled.
     figures = {key: round(metrics[key], 4) for key in ("kappa", "oa", "auc", "changed_fraction") if key in metrics}
