@@ -2,17 +2,20 @@
 
 With the release installed, and nothing of a later version on the path:
 
-    python tests/released/record.py tests/released/5a346e2
+    python tests/released/record.py tests/released/COMMIT
 """
 
 import dataclasses
 import inspect
 import json
+import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import urllib.request
 from importlib.resources import files
 from pathlib import Path
 
@@ -23,7 +26,6 @@ from affine import Affine
 import hcdjax
 from hcdjax import flags
 from hcdjax.config import fields
-from hcdjax.data.simulated import simulate
 
 XNET = [
     "--config=xnet",
@@ -34,7 +36,7 @@ XNET = [
     "--config.crf.spatial_sigma=2",
     "--config.checkpoint_seconds=0",
 ]
-RUNS = {"default": [], "irmad": ["--config=irmad"], "xnet": XNET}
+RUNS = {"default": [], "darker": ["--look_for=darker"], "hinted": [], "irmad": ["--config=irmad"], "xnet": XNET}
 PAIR = ["--before=before.tif", "--after=after.tif"]
 BULKY = ("report.html", "overview.png", "changes.geojson", "losses.csv", ".lock")  # Nothing reads them again.
 
@@ -64,9 +66,11 @@ def interface():
         **{f"losses.{name}": each for name, each in losses if not name.startswith("_")},
         **{f"methods.{name}.build": getattr(hcdjax.methods, name).build for name in hcdjax.methods.NAMES},
         "Method.with_terms": hcdjax.Method.with_terms,
+        **{f"Result.{name}": each for name, each in vars(hcdjax.Result).items() if name.startswith("with_")},
     }
     configs = sorted(path.stem for path in Path(str(files("hcdjax.configs"))).glob("[a-z]*.py"))
     configs += [f"{name}:paper" for name in configs if name not in ("demo", "cross_prediction")]
+    configs += [f"{name}:authors" for name in ("prior", "xnet", "acenet", "cae")]
     return {
         "names": sorted(public),
         "calls": {name: parameters(each) for name, each in calls.items()},
@@ -77,9 +81,8 @@ def interface():
 
 
 def defaults():
-    """Of the methods that train in steps, whose runs can be resumed."""
-    trained = ("acenet", "cae", "can", "ccdf", "dccae", "sccn", "sparse_residual", "xnet")
-    names = [f"{method}:{schedule}" for method in trained for schedule in ("fast", "paper")]
+    published = [method for method in hcdjax.methods.NAMES if method != "cross_prediction"]
+    names = ["cross_prediction", *(f"{method}:{schedule}" for method in published for schedule in ("fast", "paper"))]
     return {name: dict(fields(hcdjax.load_config(name))) for name in names}
 
 
@@ -89,17 +92,41 @@ def write_defaults(folder):
 
 
 def write_scene(folder):
-    grid = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000), "height": 48, "width": 64}
-    for name, image in zip(("before", "after"), simulate(48, 64, seed=1), strict=False):
+    """The demo's flood, with a gap."""
+    grid = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000), "height": 96, "width": 128}
+    for name, image in zip(("before", "after"), hcdjax.load_dataset("simulated").read(), strict=False):
+        image = np.float32(np.float16(image[64::2, :256:2]))  # Fewer digits pack better.
         image[20:26, 25:33] = np.nan
-        with rasterio.open(folder / f"{name}.tif", "w", "GTiff", count=image.shape[2], dtype="float32", **grid) as file:
+        profile = {"count": image.shape[2], "dtype": "float32", "compress": "deflate", "predictor": 3}
+        with rasterio.open(folder / f"{name}.tif", "w", "GTiff", **profile, **grid) as file:
             file.write(np.moveaxis(image, -1, 0))
+
+
+def correct_on_the_page(command, folder):
+    """Two hints and a threshold, saved."""
+    options = {"cwd": folder, "stdout": subprocess.PIPE, "text": True, "env": {**os.environ, "BROWSER": "true"}}
+    with subprocess.Popen([*command, "--review=hinted"], **options) as page:
+        address = re.search(r"http\S+", page.stdout.readline())[0]
+
+        def call(action, content=None):
+            data = None if content is None else json.dumps(content).encode()
+            request = urllib.request.Request(address + action, data, {"Content-Type": "application/json"})
+            return json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request))
+
+        call("mark", {"row": 10, "column": 46, "changed": True})
+        call("mark", {"row": 80, "column": 100, "changed": False})
+        call("threshold", {"threshold": 0.4})
+        call("save", {})
+        while not call("state")["saved"]:
+            time.sleep(0.1)
+        page.terminate()
 
 
 def write_runs(folder):
     command = [sys.executable, "-m", "hcdjax.main", *PAIR]
     for name, arguments in RUNS.items():
         subprocess.run([*command, *arguments, f"--workdir={name}"], cwd=folder, check=True)
+    correct_on_the_page(command[: -len(PAIR)], folder)
     process = subprocess.Popen([*command, *XNET, "--workdir=stopped"], cwd=folder)
     while not (folder / "stopped/checkpoints/90").exists():
         time.sleep(0.001)
