@@ -27,7 +27,7 @@ from benchmarks import common
 from benchmarks.speed import pure_functions
 from benchmarks.workloads import Stepper, Workload
 from hcdjax.config import changed, fields
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.methods import NAMES
 from hcdjax.ops.cca import CCA
 from hcdjax.runtime.allocator import keep_freed_memory

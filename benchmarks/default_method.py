@@ -69,7 +69,7 @@ class Bench:
             result = hcdjax.run(scene, hcdjax.load_config(settings=settings))
             if not settings and not variation:
                 self.folder.mkdir(parents=True, exist_ok=True)
-                drawn = pictures.draw(result._findings.scene, result._findings.maps)
+                drawn = pictures.draw(result._detection.scene, result._detection.maps)
                 pictures.side_by_side(drawn, 120).save(self.folder / f"{case.name}.png")
             found = result.metrics
             unchanged = not found["tp"] + found["fn"]

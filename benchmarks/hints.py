@@ -29,11 +29,10 @@ from benchmarks import common
 from benchmarks.large_scenes import write_pair
 from benchmarks.scenes import Case, cases
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.data.hint_files import read_hints
+from hcdjax.hints.files import read_hints
+from hcdjax.hints.following import HintedScore
 from hcdjax.ops import metrics
-from hcdjax.outputs.findings import Findings
-from hcdjax.pipeline.correct import Correction
-from hcdjax.pipeline.looks import Looks
+from hcdjax.runs.detection import Detection
 
 CLICKS = (0, 1, 2, 5, 10, 20)
 USERS = {
@@ -52,10 +51,10 @@ def deepest(changed: np.ndarray, truth: np.ndarray) -> tuple[int, int]:
     return divmod(int(np.argmax(depth)), truth.shape[1])
 
 
-def simulate(findings: Findings, users: list[str], clicks: int, seed: int) -> Curves:
+def simulate(detection: Detection, users: list[str], clicks: int, seed: int) -> Curves:
     """A mistaken click says the opposite of the truth, at a random pixel that was right. It is never taken back."""
-    looks, scene, window = Looks(findings), findings.scene, findings.scene.grid.window
-    features, unaided = looks.read(window), findings.maps.change_map(window)
+    compared, scene, window = detection.hint_features, detection.scene, detection.scene.grid.window
+    features, unaided = compared.read(window), detection.maps.change_map(window)
     truth = np.where(unaided <= 1, scene.truth.read()[..., 0], np.nan)
     known = ~np.isnan(truth)
     answerable = np.where(known[..., None], features, np.nan)
@@ -64,20 +63,20 @@ def simulate(findings: Findings, users: list[str], clicks: int, seed: int) -> Cu
         return metrics.agreement(metrics.confusion(changed[known], truth[known] == 1))["kappa"]
 
     def curve(user: str) -> list[float]:
-        rng, answers, correction, changed = np.random.default_rng(seed), {}, Correction(looks, ()), unaided == 1
+        rng, answers, hinted, changed = np.random.default_rng(seed), {}, HintedScore(compared, ()), unaided == 1
         kappas, slip = [kappa(changed)], rng.integers(10)
         for click in range(clicks):
             wrong, mistaken = known & (changed != truth), user == "mistaken" and click % 10 == slip
             if wrong.any():
                 if user == "suggested":
-                    place = tuple(correction.suggestions(answerable, window, 1, 1)[0])
+                    place = tuple(hinted.suggestions(answerable, window, 1, 1)[0])
                 elif user == "random" or mistaken:
                     place = tuple(rng.choice(np.argwhere(known & ~wrong if mistaken else wrong)).tolist())
                 else:
                     place = deepest(changed, truth)
                 answers[place] = bool(truth[place]) != mistaken
-                correction = Correction(looks, read_hints([(*at, word) for at, word in answers.items()], scene.grid))
-                changed = correction.score(features, window) > looks.threshold
+                hinted = HintedScore(compared, read_hints([(*at, word) for at, word in answers.items()], scene.grid))
+                changed = hinted.score(features, window) > compared.threshold
             kappas.append(kappa(changed))
         return kappas
 
@@ -88,7 +87,7 @@ def accuracy(journal: common.Journal, options: Any) -> None:
     def measure(case: Case, seed: int) -> Curves:
         workdir = options.runs and options.runs / options.method / case.name
         result = hcdjax.run(case.open(), hcdjax.load_config(options.method), workdir, hints=[])
-        return simulate(result._findings, options.users, options.clicks, seed)
+        return simulate(result._detection, options.users, options.clicks, seed)
 
     tiny = [Case("simulated", "simulated", False, partial(hcdjax.load_dataset, "simulated"))]
     curves = {

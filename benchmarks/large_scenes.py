@@ -23,7 +23,7 @@ from affine import Affine
 
 from benchmarks import common
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
 
 BLOCK = 512
 LANDSCAPES = 12

@@ -21,7 +21,7 @@ from benchmarks import common
 from benchmarks.operations import count_operations
 from benchmarks.workloads import Stepper, Workload, random_pair
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.methods import NAMES
 from hcdjax.ops.crf import dense_crf
 from hcdjax.runtime.allocator import keep_freed_memory

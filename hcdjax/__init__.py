@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Each name's module is imported on first use, so that `--help` need not wait for JAX.
 _MODULES = {
     "InputError": "errors",
     "Method": "training.method",
-    "Result": "pipeline.result",
+    "Result": "pipeline.conclude",
     "Stage": "training.method",
     "Term": "training.method",
     "affinity_matrix": "ops.affinity",
@@ -19,8 +19,8 @@ _MODULES = {
     "detect": "api",
     "load_config": "config",
     "load_dataset": "data.datasets",
-    "load_model": "outputs.detector",
-    "open_scene": "data.scene",
+    "load_model": "runs.model",
+    "open_scene": "data.reading",
     "run": "pipeline",
     "sample_patches": "training.sampling",
     "weighted_cca": "ops.cca",

@@ -7,13 +7,13 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hcdjax.config import DEFAULT_METHOD, changed, load_config
-from hcdjax.data.hint_files import Hints
-from hcdjax.data.scene import open_scene
-from hcdjax.data.sources import Source
+from hcdjax.data.reading import open_scene
+from hcdjax.data.reading.sources import Source
 from hcdjax.errors import InputError
-from hcdjax.outputs.detector import Detector, load_model
+from hcdjax.hints.files import Hints
 from hcdjax.pipeline import run
-from hcdjax.pipeline.result import Result
+from hcdjax.pipeline.conclude import Result
+from hcdjax.runs.model import Detector, load_model
 from hcdjax.runtime.files import writable
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import math
 import os
 import runpy
@@ -100,7 +101,7 @@ def changed(config: ConfigDict, settings: Mapping[str, Any]) -> ConfigDict:
 
 
 def completed(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings that an earlier release made, with the shared ones that it lacked. Their defaults change nothing."""
+    """With the shared settings that they lack. The default of a newly added one changes nothing."""
     return {**dict(fields(base_config(""))), **values}
 
 
@@ -123,6 +124,17 @@ def from_fields(values: Mapping[str, Any]) -> ConfigDict:
             branch = branch.setdefault(group, {})
         branch[key] = _tuples(value)
     return ConfigDict(tree, type_safe=False).lock()
+
+
+def method_name(config: ConfigDict) -> str:
+    """A function's name gets brackets, so that it cannot pass for a method of the package."""
+    return f"{getattr(config.method, '__name__', 'build')}()" if callable(config.method) else config.method
+
+
+def recorded(config: ConfigDict) -> dict[str, Any]:
+    """The settings by dotted name, as JSON holds them."""
+    settings = {**dict(fields(config)), "method": method_name(config)}
+    return json.loads(json.dumps(settings, default=lambda value: getattr(value, "__name__", None) or str(value)))
 
 
 def choice(name: str, value: str, options: Mapping[str, Any]) -> Any:

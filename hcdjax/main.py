@@ -75,8 +75,8 @@ def _run(options: Any, settings: dict[str, str]) -> None:
         from hcdjax.runtime.devices import join_hosts
 
         join_hosts(options.coordinator, options.process_count, options.process_index)
-    from hcdjax.outputs.detector import load_model
     from hcdjax.pipeline import run
+    from hcdjax.runs.model import load_model
 
     plan = load_model(options.model, config) if options.model else config
     workdir, unnamed = options.workdir or "runs", not options.workdir
@@ -115,7 +115,7 @@ def _review(options: Any, settings: dict[str, str]) -> None:
 
 def _scene(options: Any, config: Any) -> Any:
     from hcdjax.data.datasets import load_dataset
-    from hcdjax.data.scene import open_scene
+    from hcdjax.data.reading import open_scene
 
     if options.before and options.after and not options.dataset:
         return open_scene(options.before, options.after, download=config.download, **_reading(options))

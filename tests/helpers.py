@@ -9,8 +9,8 @@ import rasterio
 from affine import Affine
 
 import hcdjax
-from hcdjax.data.simulated import simulate
-from hcdjax.networks.dense import MLP
+from hcdjax.data.datasets.simulated import simulate
+from hcdjax.networks.layers import MLP
 from hcdjax.training.model import Model
 
 UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000)}

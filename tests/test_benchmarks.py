@@ -17,7 +17,7 @@ from benchmarks.accelerator import Outcome, compare
 from benchmarks.common import Journal
 from benchmarks.large_scenes import write_pair
 from benchmarks.operations import count_operations
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
 from hcdjax.ops.convolution import convolve
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")

@@ -6,8 +6,8 @@ import numpy as np
 import hcdjax
 from benchmarks.peers.problem import Problem, Trainer
 from benchmarks.workloads import Stepper, Workload
-from hcdjax.training.gradients import differentiate, total
 from hcdjax.training.model import Tree
+from hcdjax.training.step import differentiate, total
 
 VERSION = jax.__version__
 SIDE = 256

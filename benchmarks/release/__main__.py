@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.large_scenes import write_apart
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
 
 ROOT = Path(__file__).parents[2]
 WORK = Path(__file__).with_name("work.py")

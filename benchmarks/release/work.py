@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import hcdjax
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
 from hcdjax.ops.crf import dense_crf
 
 RNG = np.random.default_rng(0)

@@ -1,1 +1,1 @@
-"""Rasters, the scene, named datasets and the preparation of pixels."""
+"""The scene and its pixels. `reading/` makes one of a user's files, and `datasets/` of a name."""

@@ -69,7 +69,6 @@ def joined(parts: Sequence[Raster]) -> Raster:
         name=name_of(parts),
         files=tuple(dict.fromkeys(file for part in parts for file in part.files)),
         unit=parts[0].unit if len({part.unit for part in parts}) == 1 else "",
-        interpreted=any(part.interpreted for part in parts),
         other_reading=None,
     )
 

@@ -33,6 +33,10 @@ class Grid:
     def window(self) -> Window:
         return Window(0, 0, self.height, self.width)
 
+    @property
+    def on_earth(self) -> bool:
+        return bool(self.crs and self.transform and (self.crs.is_geographic or self.crs.is_projected))
+
     def cropped(self, window: Window) -> "Grid":
         transform = self.transform and self.transform @ Affine.translation(window.left, window.top)
         return Grid(window.height, window.width, self.crs, transform)
@@ -62,7 +66,6 @@ class Raster:
     other_reading: The same array with its band axis at the other end, where the format leaves that open.
     names: What each band is called, if any is.
     unit: For radar: "dB", "power", "amplitude", or "linear" for either of the last two.
-    interpreted: Whether bands or pixels of a plain file were left out for what they seem to be.
     """
 
     name: str
@@ -74,7 +77,6 @@ class Raster:
     other_reading: "Raster | None" = None
     names: tuple[str, ...] = ()
     unit: str = ""
-    interpreted: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,16 +1,21 @@
-"""Maps each image's bands to the range that a method works in, by statistics of the valid pixels."""
+"""Radar's units, and the scaling of each image's bands to the range that a method works in."""
 
 import logging
+from dataclasses import replace
+from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
-from hcdjax.data.pair import Pair
-from hcdjax.data.scene import Scene
-from hcdjax.data.units import LINEAR, LONG_TAIL, UNITS, skewness
+from hcdjax.data import bands
+from hcdjax.data.raster import Raster, is_picture
+from hcdjax.data.scene import Pair, Scene
 from hcdjax.errors import InputError
 
 STATISTICS_PIXELS = 2**19
+UNITS = ("", "dB", "power", "amplitude", "linear")  # Stored models hold an index into these.
+LINEAR = UNITS[2:]
+LONG_TAIL = 2.0  # The skewness of single-look radar intensity.
 logger = logging.getLogger(__name__)
 
 
@@ -22,7 +27,7 @@ class Scaling(NamedTuple):
     logs: np.ndarray  # [C, 2]: (low, floor). With a floor, a band becomes log(max(x − low, 0) + floor) first.
     knots: np.ndarray  # [C, 2]
     levels: np.ndarray  # [C, 2], what the knots map to.
-    source: dict[str, np.ndarray] = {}  # noqa: RUF012  # Its "unit", an index into `UNITS`. Format 1 has none.
+    source: dict[str, np.ndarray] = {}  # noqa: RUF012  # What is known of the image: its "unit", an index into `UNITS`.
 
     @property
     def unit(self) -> str:
@@ -114,3 +119,94 @@ def _logarithm(values: np.ndarray, low: float, floor: float) -> np.ndarray:
 def _floor(heights: np.ndarray) -> float:
     """Keeps the darkest pixels from becoming outliers. It follows a band's gain and ignores its offset."""
     return float(max(np.quantile(heights, 0.01), 0.02 * np.median(heights)) or 0.02 * heights.mean())
+
+
+def with_unit(raster: Raster, probe: np.ndarray) -> Raster:
+    """The sign of the values overrules a name, which a conversion often leaves as it was."""
+    stem = PurePath(raster.name).stem
+    named = bool(raster.unit) or bands.is_radar([name or stem for name in raster.band_names])
+    values = np.where(probe == 0, np.nan, probe)[..., 0]
+    known = values[np.isfinite(values)]
+    if len(known) < 64 or is_picture(probe) or (raster.bands > 2 and not named):
+        return replace(raster, unit="")
+    stated = raster.unit or bands.unit_named(f"{raster.band_names[0]} {stem}")
+    middle = np.median(known)
+    if middle < 0:
+        unit = "dB" if named or -35 < middle < -3 else ""
+    elif named:
+        unit = stated if stated in LINEAR or (stated and raster.unit and known.min() < 0) else "linear"
+    else:
+        unit = "linear" if known.min() > 0 and _is_speckled(values) else ""
+    if unit:
+        logger.info(
+            "%s %s radar, %s.",
+            raster.name,
+            "is" if named else "looks like",
+            "not in dB" if unit == "linear" else f"in {unit}",
+        )
+    return replace(raster, unit=unit)
+
+
+def converted(raster: Raster, unit: str) -> Raster:
+    """From and to dB, power and amplitude."""
+
+    def convert(values: np.ndarray) -> np.ndarray:
+        power = 10 ** (values / 10) if raster.unit == "dB" else values**2 if raster.unit == "amplitude" else values
+        power = np.maximum(power, np.float32(1e-10))
+        return 10 * np.log10(power) if unit == "dB" else np.sqrt(power) if unit == "amplitude" else power
+
+    return replace(raster.mapped(convert), unit=unit)
+
+
+def skewness(values: np.ndarray) -> float:
+    """Of all but the brightest thousandth, so that a few glints do not decide."""
+    values = np.minimum(values, np.quantile(values, 0.999))
+    return float(np.mean((values - values.mean()) ** 3) / (values.std() ** 3 or 1.0))
+
+
+def _is_speckled(values: np.ndarray) -> bool:
+    """Whether neighbours differ in proportion to their brightness, and by more than in an optical image.
+
+    Filtered radar is as smooth as that. It is told by its bright tail, and by values finer than a reflectance's steps.
+    """
+    level, step = (values[:, 1:] + values[:, :-1]).astype(float) / 2, np.abs(np.diff(values))
+    level, step = level[known := np.isfinite(level)], step[known]
+    if len(level) < 1000:
+        return False
+    dark, bright = level <= np.quantile(level, 0.25), level >= np.quantile(level, 0.75)
+    proportional = step[bright].mean() > step[dark].mean() * (level[bright].mean() / level[dark].mean()) ** 0.55
+    roughness, known = np.median(step / level), values[np.isfinite(values)]
+    distinct = len(np.unique(known))
+    tail = 0.25 if distinct > min(len(known) / 2, 2**16) else 1
+    filtered = roughness > 0.04 and distinct > 1000 and skewness(known.astype(float)) > tail
+    return bool(proportional and (roughness > 0.15 or filtered))
+
+
+def suited(scene: Scene, scalings: tuple[Scaling, Scaling]) -> Scene:
+    """The scene for a model that was trained with these scalings."""
+    images = scene.before, scene.after
+    before, after = (_within_range(_in_unit(x, by.unit), by) for x, by in zip(images, scalings, strict=True))
+    return replace(scene, before=before, after=after)
+
+
+def _in_unit(raster: Raster, unit: str) -> Raster:
+    units = {raster.unit, unit}
+    if len(units) == 1 or "" in units or ("linear" in units and "dB" not in units):
+        return raster
+    if "linear" in units:
+        was, now = ("in dB", "is not") if unit == "dB" else ("as power or amplitude", "is in dB")
+        raise InputError(f"The model was trained on radar {was}, but {raster.name} {now}. Give it in the same unit.")
+    logger.info("%s is converted from %s to %s, which the model was trained on.", raster.name, raster.unit, unit)
+    return converted(raster, unit)
+
+
+def _within_range(raster: Raster, scaling: Scaling) -> Raster:
+    """Warns of an image that the model would see as all black or all white."""
+    if raster.bands != scaling.input_bands:
+        return raster
+    pixels = raster.probe().reshape(-1, raster.bands)[::7]
+    scaled = scaling(pixels[np.isfinite(pixels).all(axis=1)])
+    if not scaled.size or np.mean((scaled <= scaling.levels[:, 0]) | (scaled >= scaling.levels[:, 1])) < 0.9:
+        return raster
+    warning = f"{raster.name} lies outside the values that the model was trained on. Give it in the same units."
+    return raster.warned(warning)

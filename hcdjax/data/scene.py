@@ -1,23 +1,38 @@
-"""Two images on one grid, and perhaps a truth."""
+"""Two images on one grid, perhaps with a truth, and the pair of arrays that is read from them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcdjax.data.area import box_of
-from hcdjax.data.images import Request, open_images
-from hcdjax.data.labels import mask_on, truth_on, union
-from hcdjax.data.pair import Pair
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.sources import Source, places, written
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window, cut
 
+DATES = ("before", "after")
 BLOCK = 256  # Side of the pieces that stand for a large scene.
 GUTTER = 16  # No data between them.
+
+
+class Pair(NamedTuple):
+    """NumPy or JAX arrays. What the images hold outside `valid` never depends on the input there."""
+
+    before: Any  # [H, W, Cx] float32
+    after: Any  # [H, W, Cy] float32
+    valid: Any  # [H, W] bool
+
+    @classmethod
+    def of(cls, data: dict[str, Any]) -> "Pair":
+        """The pair within training data or a batch."""
+        return cls(data["before"], data["after"], data["valid"])
+
+    def blanked(self) -> "Pair":
+        """Sets NumPy images to zero outside `valid`, in place."""
+        gaps = np.nonzero(~self.valid)
+        self.before[gaps] = self.after[gaps] = 0
+        return self
 
 
 @dataclass(frozen=True)
@@ -27,8 +42,8 @@ class Scene:
     mask: Not zero where pixels are to be left out, as under clouds.
     no_change: Not zero where the user knows that nothing changed.
     description: What a named dataset is, and which edition was read.
-    recipe: How it was opened, as JSON holds it, for `recipes.reopen`. None if any of it came from memory.
-    literal: Opens it with every band and value as stored, where that differs. Models of format 1 saw it so.
+    recipe: How it was opened, as JSON holds it, for `runs.inputs.reopen`. None if any of it came from memory.
+    reread: Opens the same sources with another kind of `ImageReader`. None for a named dataset.
     """
 
     name: str
@@ -39,7 +54,7 @@ class Scene:
     no_change: Raster | None = None
     description: str = ""
     recipe: dict[str, Any] | None = None
-    literal: "Callable[[], Scene] | None" = None
+    reread: "Callable[[Any], Scene] | None" = None
 
     @property
     def grid(self) -> Grid:
@@ -124,91 +139,3 @@ class Scene:
             if len(empty):
                 return f"Bands {empty.tolist()} of {raster.name} are all no data. Choose others with --{role}_bands."
         return "Their data do not overlap, or --mask covers it all: a mask is not zero where pixels are left out."
-
-
-def open_scene(
-    before: Source,
-    after: Source,
-    truth: Source | None = None,
-    *,
-    mask: Source | None = None,
-    no_change: Source | None = None,
-    before_bands: Sequence[int | str] = (),
-    after_bands: Sequence[int | str] = (),
-    nodata: float | None = None,
-    truth_ignore: float | None = None,
-    area: Source | None = None,
-    product_mask: bool = True,
-    download: bool = True,
-) -> Scene:
-    """Opens a user's products, files or arrays and brings them onto one grid.
-
-    Args:
-        truth, mask, no_change: Rasters or polygons.
-        before_bands, after_bands: Names, or numbers from 1. A product's numbers are its provider's.
-        nodata: A value that means no data, in the image that has it. NaN means that none does, tagged or not.
-        area: Polygons, or west, south, east and north. Only that part is read and mapped.
-        product_mask: Whether an image's own quality layers leave out its clouds, shadows and layover.
-        download: Whether the network may be used.
-    """
-    for place in (place for labels in (truth, mask, no_change) for place in places(labels) or ()):
-        place.check()  # Before the images, which may take long.
-    chosen: list[list[int | str]] = [
-        [each] if isinstance(each, str) else list(each) for each in (before_bands, after_bands)
-    ]
-    requests = Request("before", before, chosen[0]), Request("after", after, chosen[1])
-    recipe = _recipe(
-        {"before": before, "after": after, "truth": truth, "mask": mask, "no_change": no_change},
-        {"before_bands": chosen[0], "after_bands": chosen[1]},
-        {"nodata": nodata, "truth_ignore": truth_ignore},
-        area,
-        product_mask=product_mask,
-        download=download,
-    )
-
-    def opened(literal: bool) -> Scene:
-        first, second, originals, beyond = open_images(requests, area, nodata, product_mask, download, literal)
-        masks = [beyond] if beyond else []
-        if mask is not None:
-            masks.insert(0, mask_on(first, originals, mask, download))
-        return Scene(
-            "_".join(request.title for request in requests),
-            first,
-            second,
-            truth=None if truth is None else truth_on(first, originals, truth, truth_ignore, download).loaded(),
-            mask=union(masks).loaded() if masks else None,
-            no_change=None
-            if no_change is None
-            else mask_on(first, originals, no_change, download, marks=True).loaded(),
-            recipe=recipe,
-            literal=partial(opened, True) if not literal and (first.interpreted or second.interpreted) else None,
-        )
-
-    scene = opened(False)
-    if scene.is_one_image:
-        same = (
-            f"{scene.before.name} and {scene.after.name} are the same image, so nothing has changed. Check the files."
-        )
-        return replace(scene, after=scene.after.warned(same))
-    return scene
-
-
-def _recipe(
-    sources: dict[str, Source],
-    bands: dict[str, list[int | str]],
-    numbers: dict[str, float | None],
-    area: Source | None,
-    **switches: bool,
-) -> dict[str, Any] | None:
-    """Numbers are kept as text, since JSON has no NaN."""
-    paths: dict[str, Any] = {role: written(source) for role, source in sources.items() if source is not None}
-    if area is not None:
-        paths["area"] = box_of(area) or written(area)
-    if None in paths.values():
-        return None
-    return {
-        **paths,
-        **{name: [band if isinstance(band, str) else int(band) for band in each] for name, each in bands.items()},
-        **{name: str(float(number)) for name, number in numbers.items() if number is not None},
-        **switches,
-    }

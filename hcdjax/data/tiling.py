@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.ops.filters import FILL_SIGMA, blur_radius, fill_gaps
 from hcdjax.runtime.tiles import Maps, map_tiles
 from hcdjax.runtime.window import Window, cut

@@ -13,7 +13,7 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax import losses
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.methods.shared import translation as shared
 from hcdjax.networks.translators import ConvStack, PooledEncoder
 from hcdjax.ops.affinity import affinity_matrix, crossmodal_distance

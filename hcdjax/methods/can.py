@@ -15,9 +15,9 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.methods.shared.translation import DATES, below_otsu
-from hcdjax.networks.dense import MLP
+from hcdjax.networks.layers import MLP
 from hcdjax.training.method import Method, Sizes, Stage, Term
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import sample_rows

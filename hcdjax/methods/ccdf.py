@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.errors import InputError
 from hcdjax.methods.shared.translation import DATES
 from hcdjax.methods.shared.weights import load_weights

@@ -13,7 +13,7 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax.config import choice
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.methods.shared import translation as shared
 from hcdjax.networks.translators import ConvStack

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.stats import chi2
 from ml_collections import ConfigDict
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.ops.cca import CCA, weighted_cca
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Model, Tree

@@ -15,11 +15,10 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.methods.shared.translation import AUTOENCODERS, DATES, below_otsu, code_pictures, outputs_on, reconstruction
-from hcdjax.networks.dense import MLP
-from hcdjax.networks.layers import Conv
+from hcdjax.networks.layers import MLP, Conv
 from hcdjax.training.method import Method, Sizes, Stage, Term
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import IMAGES, sample_patches, whole_image

@@ -1,4 +1,6 @@
-"""Layers that are faster on the CPU than Flax's own and compute the same."""
+"""Layers that are faster on the CPU than Flax's own, and networks that treat each pixel or pattern by itself."""
+
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
@@ -49,3 +51,25 @@ def max_pool(images: Array) -> Array:
 def upsample(images: Array, like: Array) -> Array:
     """Undoes the size change of `max_pool` on `like`, by repeating pixels."""
     return images.repeat(2, axis=1).repeat(2, axis=2)[:, : like.shape[1], : like.shape[2]]
+
+
+def identity(x: Array) -> Array:
+    return x
+
+
+class MLP(nn.Module):
+    """Dense layers on the last axis: [..., C] → [..., widths[-1]].
+
+    At full precision: the rounding of a TPU's default products is as large as a good autoencoder's residual.
+    """
+
+    widths: tuple[int, ...]
+    activation: Callable[[Array], Array] = nn.relu
+    output: Callable[[Array], Array] = identity
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool = False) -> Array:
+        for layer, width in enumerate(self.widths):
+            x = self.activation(x) if layer else x
+            x = nn.Dense(width, precision="highest", kernel_init=nn.initializers.glorot_uniform())(x)
+        return self.output(x)

@@ -1,1 +1,65 @@
-"""What a run leaves behind: its folder, the stored model, maps, polygons and the report."""
+"""Writes a run's maps, polygons and report. Each file appears whole or not at all, and `metrics.json` last."""
+
+import json
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hcdjax.data.scene import Scene
+from hcdjax.outputs import polygons
+from hcdjax.outputs.geotiff import write_geotiff
+from hcdjax.outputs.report import pictures, render_report
+from hcdjax.runs.detection import Detection, Maps
+from hcdjax.runs.folder import VIEWS as VIEWS
+from hcdjax.runs.folder import _write_losses as _write_losses
+from hcdjax.runs.folder import write_training as write_training
+from hcdjax.runtime.files import whole_or_not_at_all, write_json, write_text
+from hcdjax.runtime.progress import timed
+from hcdjax.training.loop import History as History
+
+UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
+logger = logging.getLogger(__name__)
+
+
+def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell: Callable[[float], None]) -> None:
+    """Adds the changed area and its own time to `metrics`. `tell` hears what share is done."""
+    scene, maps, unaided = detection.scene, detection.maps, detection.unaided
+    # The unaided maps go first and are removed last, so that they are never without a file.
+    layers = dict(zip(UNAIDED, (unaided.change_map, unaided.score), strict=True)) if unaided else {}
+    layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score}
+    with timed(metrics["seconds"], "write"):
+        for done, (name, read) in enumerate(layers.items(), 1):
+            write_geotiff(folder / name, scene.grid, read)
+            tell(0.5 * done / len(layers))
+        for name in set(UNAIDED) - layers.keys():
+            (folder / name).unlink(missing_ok=True)
+        if scene.grid.on_earth:
+            _write_polygons(folder, scene, maps, metrics)
+        tell(0.75)
+        drawn = pictures.draw(scene, maps)
+        with whole_or_not_at_all(folder / "overview.png") as draft:
+            pictures.side_by_side(drawn).save(draft)
+        write_text(folder / "report.html", render_report(detection, drawn, metrics))
+    write_json(folder / "metrics.json", metrics)
+    tell(1.0)
+
+
+def _write_polygons(folder: Path, scene: Scene, maps: Maps, metrics: dict[str, Any]) -> None:
+    def warn(message: str) -> None:
+        logger.warning("%s", message)
+        metrics["warnings"].append(message)
+
+    try:
+        regions = polygons.changed_regions(folder / "change_map.tif", scene.grid, maps)
+        text, pixel_area = json.dumps(regions, allow_nan=False), polygons.pixel_area(scene.grid)
+    except Exception as error:  # PROJ's errors have no public class, and the maps are already safe.
+        warn(f"changes.geojson is not written: the scene's coordinates do not all lie on Earth ({error}).")
+        return
+    write_text(folder / "changes.geojson", text)
+    listed = [feature["properties"] for feature in regions["features"]]
+    unlisted = metrics["changed_pixels"] - sum(region["pixels"] for region in listed)
+    metrics["changed_area_km2"] = (math.fsum(region["area_m2"] for region in listed) + unlisted * pixel_area) / 1e6
+    if regions["omitted"]:
+        warn(f"changes.geojson leaves out the {regions['omitted']:,} smallest regions. change_map.tif has them all.")

@@ -11,7 +11,7 @@ from rasterio.errors import NotGeoreferencedWarning
 
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.raster import Grid
-from hcdjax.outputs.findings import NO_DATA
+from hcdjax.runs.detection import NO_DATA
 from hcdjax.runtime.files import whole_or_not_at_all
 from hcdjax.runtime.window import Window
 

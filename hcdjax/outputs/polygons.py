@@ -16,17 +16,13 @@ from rasterio.warp import transform
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.grids import is_global
 from hcdjax.data.raster import Grid
-from hcdjax.outputs.findings import Maps
+from hcdjax.runs.detection import Maps
 
 MOST_POLYGONS = 50_000
 EQUAL_AREA = "EPSG:6933"
 POLAR_EQUAL_AREA = "EPSG:6931", "EPSG:6932"
 
 Polygon = list[np.ndarray]  # The outer ring and the holes, [n, 2] each.
-
-
-def lies_on_earth(grid: Grid) -> bool:
-    return bool(grid.crs and grid.transform and (grid.crs.is_geographic or grid.crs.is_projected))
 
 
 def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:

@@ -1,30 +1,32 @@
-"""One run. Each stage is a module here, and takes the result of the one before."""
+"""One run. Each stage is a module here, and takes the result of the one before:
+
+prepare (with align) → fit → score → refine → threshold → conclude (with correct and evaluate)
+"""
 
 import logging
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 from ml_collections import ConfigDict
 
-from hcdjax.data.hint_files import Hints, read_hints
-from hcdjax.data.hints import Hint, check_data
+from hcdjax.config import changed, load_config
 from hcdjax.data.scene import Scene
-from hcdjax.outputs import run_folder
-from hcdjax.outputs.advice import FILE, load_advice, replace_advice
-from hcdjax.outputs.detector import Detector, load_model
-from hcdjax.outputs.findings import Advice, Findings
-from hcdjax.outputs.writing import write_training
-from hcdjax.pipeline.align import align
+from hcdjax.hints import Corrections, Hint, check_data
+from hcdjax.hints.files import HINTS_FILE, Hints, load_corrections, read_hints, replace_corrections
+from hcdjax.pipeline.align import align as align
+from hcdjax.pipeline.conclude import Result, conclude, fitting_seconds
 from hcdjax.pipeline.fit import fit
-from hcdjax.pipeline.former import as_begun
 from hcdjax.pipeline.prepare import Reuse, Setup, prepare
 from hcdjax.pipeline.refine import refine
-from hcdjax.pipeline.restore import is_finished, restore, stored_metrics
-from hcdjax.pipeline.result import Result, conclude, fitting_seconds
 from hcdjax.pipeline.score import score
 from hcdjax.pipeline.threshold import threshold
+from hcdjax.runs.detection import Detection
+from hcdjax.runs.folder import claimed, is_finished, restore, stored_metrics, write_training
+from hcdjax.runs.model import Detector, load_model
+from hcdjax.runs.released.folders import earlier_run
 from hcdjax.runtime import devices, stopping
 from hcdjax.runtime.files import writable
 from hcdjax.runtime.progress import timed
@@ -50,57 +52,60 @@ def run(
     """
     place = None if workdir is None else writable(workdir)
     given = None if hints is None else read_hints(hints, scene.grid)
-    if place and isinstance(config, ConfigDict) and not (overwrite or name_folder):
-        config = as_begun(config, place)
+    plan = load_config() if config is None else config
+    if scene.is_one_image and not isinstance(plan, Detector):
+        plan = changed(plan, {"threshold": 1.0})  # Any rule would split the rounding errors.
+    earlier = earlier_run(place, name_folder, scene, plan) if place and not overwrite else None
+    if earlier:
+        place, name_folder, scene, plan = earlier.folder, False, earlier.scene, earlier.plan
     seconds: dict[str, float] = {}
     with timed(seconds, "read"):
-        setup = prepare(scene, config)
+        setup = prepare(scene, plan)
         check_data(given or (), setup.scene)
-        record = setup.record() if place else {}
+        record = setup.record() if place else None
+        if record and earlier:
+            record = replace(earlier.record, terms=record.terms)
     with (
         stopping.deferred(jax.process_count() > 1),  # Or the others would wait for one that has stopped.
-        run_folder.claimed(place, record, overwrite, name_folder) if place else nullcontext() as folder,
+        claimed(place, record, overwrite, name_folder) if place and record else nullcontext() as folder,
     ):
-        advice = _advice(folder, given, setup.scene) if folder else Advice(given or ())
-        if folder and (given is not None or advice != Advice()) and is_finished(folder):
+        corrections = _corrections(folder, given, setup.scene) if folder else Corrections(given or ())
+        if folder and (earlier or given is not None or corrections != Corrections()) and is_finished(folder):
             logger.info("The run is finished, so nothing is trained again.")
-            findings, seconds = _recall(setup, folder), fitting_seconds(stored_metrics(folder))
+            detection, seconds = _recall(setup, folder), fitting_seconds(stored_metrics(folder))
         else:
-            findings = _find(setup, folder, seconds)
-        return conclude(findings, advice, folder, record, seconds)
+            detection = _find(setup, folder, seconds)
+        return conclude(detection, corrections, folder, record, seconds)
 
 
-def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) -> Findings:
+def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) -> Detection:
     fitted = fit(setup, folder, seconds)
     with timed(seconds, "score"):
         scored = score(fitted, folder)
     with timed(seconds, "filter"):
         refined = refine(scored, folder)
-    findings = threshold(refined)
+    detection = threshold(refined)
     if folder and jax.process_index() == 0:
         with timed(seconds, "write"):
-            write_training(folder, findings)
-    return findings
+            write_training(folder, detection)
+    return detection
 
 
-def _recall(setup: Setup | Reuse, folder: Path) -> Findings:
-    if isinstance(setup, Reuse):
-        return restore(folder, setup.scene, setup.detector)
-    detector = load_model(folder, setup.config)
-    alike = detector.config.align == setup.config.align  # A run of an earlier hcdjax was not aligned.
-    return restore(folder, setup.scene if alike else align(setup.scene.as_read, detector.config), detector)
+def _recall(setup: Setup | Reuse, folder: Path) -> Detection:
+    detector = setup.detector if isinstance(setup, Reuse) else load_model(folder, setup.config)
+    return restore(folder, setup.scene, detector)
 
 
-def _advice(folder: Path, given: tuple[Hint, ...] | None, scene: Scene) -> Advice:
+def _corrections(folder: Path, given: tuple[Hint, ...] | None, scene: Scene) -> Corrections:
     """The hints that are given, or else those that the run already has."""
-    advice = load_advice(folder, scene.grid)
+    corrections = load_corrections(folder, scene.grid)
     if given is None:
-        check_data(advice.hints, scene)
-        if advice != Advice():
-            logger.info("Following %s. Move it away for the unaided map.", folder / FILE)
-        return advice
-    advice = advice._replace(hints=given) if given else Advice()
+        check_data(corrections.hints, scene)
+        if corrections != Corrections():
+            logger.info("Following %s. Move it away for the unaided map.", folder / HINTS_FILE)
+        return corrections
+    corrections = corrections._replace(hints=given) if given else Corrections()
     devices.anywhere(True)  # Every process has read the file before the first replaces it.
     if jax.process_index() == 0:
-        replace_advice(folder, advice, scene.grid)
-    return advice
+        replace_corrections(folder, corrections, scene.grid)
+    return corrections

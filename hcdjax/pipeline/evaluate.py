@@ -7,27 +7,27 @@ import numpy as np
 
 from hcdjax.data.scene import Scene
 from hcdjax.ops import metrics
-from hcdjax.outputs.findings import NO_DATA, Findings, Maps
 from hcdjax.pipeline.align import Aligned
+from hcdjax.runs.detection import NO_DATA, Detection, Maps
 
 logger = logging.getLogger(__name__)
 
 
-def evaluate(findings: Findings) -> dict[str, Any]:
-    """The figures, and the `warnings`, which are also logged. With advice, `unaided` holds the figures without it."""
-    scene, warnings = findings.scene, doubts(findings)
+def evaluate(detection: Detection) -> dict[str, Any]:
+    """The figures, and the `warnings`, which are also logged. `unaided` holds the figures without corrections."""
+    scene, warnings = detection.scene, doubts(detection)
     for warning in warnings:
         logger.warning("%s", warning)
-    result = {**figures(findings.maps, scene), "hints": len(findings.advice.hints), "warnings": warnings}
-    if findings.unaided:
-        result["unaided"] = figures(findings.unaided, scene)
+    result = {**figures(detection.maps, scene), "hints": len(detection.corrections.hints), "warnings": warnings}
+    if detection.unaided:
+        result["unaided"] = figures(detection.unaided, scene)
     if isinstance(scene, Aligned) and scene.displacement:
         result["displacement"] = scene.displacement
     return result
 
 
-def doubts(findings: Findings) -> list[str]:
-    scene, detector = findings.scene, findings.detector
+def doubts(detection: Detection) -> list[str]:
+    scene, detector = detection.scene, detection.detector
     read = [warning for raster in scene.rasters.values() for warning in raster.warnings]
     return [*read, *(scene.doubts if isinstance(scene, Aligned) else ()), *detector.method.doubts(detector.model)]
 

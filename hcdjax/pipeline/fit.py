@@ -11,12 +11,11 @@ from ml_collections import ConfigDict
 
 from hcdjax import methods
 from hcdjax.config import changed
-from hcdjax.data.pair import Pair
-from hcdjax.data.scene import Scene
+from hcdjax.data.scene import Pair, Scene
 from hcdjax.methods.shared.multiscale import cached_prior
-from hcdjax.outputs.detector import Detector
-from hcdjax.outputs.findings import VIEW_PIXELS
 from hcdjax.pipeline.prepare import Reuse, Setup
+from hcdjax.runs.detection import VIEW_PIXELS
+from hcdjax.runs.model import Detector
 from hcdjax.runtime.progress import timed
 from hcdjax.runtime.window import Overview
 from hcdjax.training.checkpoints import Checkpoints

@@ -8,16 +8,15 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from hcdjax import methods
-from hcdjax.config import changed, load_config
-from hcdjax.data.reuse import suited
-from hcdjax.data.scaling import Scaling, scaled_sample
+from hcdjax.config import changed, method_name
+from hcdjax.data.scaling import Scaling, scaled_sample, suited
 from hcdjax.data.scene import Scene
 from hcdjax.data.tiling import filled
 from hcdjax.errors import InputError
-from hcdjax.outputs import run_folder
-from hcdjax.outputs.detector import Detector, method_name, recorded
 from hcdjax.pipeline.align import Aligned, align
-from hcdjax.training.checkpoints import checksum
+from hcdjax.runs.model import Detector
+from hcdjax.runs.record import RunRecord
+from hcdjax.runs.released.reading import as_the_model_knew
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Tree
 
@@ -35,8 +34,8 @@ class Setup:
     scalings: tuple[Scaling, Scaling]
     data: Tree
 
-    def record(self) -> run_folder.Record:
-        return run_folder.describe(self.scene.as_read, recorded(self.config), self.method, None)
+    def record(self) -> RunRecord:
+        return RunRecord.of(self.scene.as_read, self.config, self.method)
 
 
 @dataclass(frozen=True)
@@ -46,21 +45,18 @@ class Reuse:
     scene: Aligned
     detector: Detector
 
-    def record(self) -> run_folder.Record:
-        digest = checksum(self.detector.to_tree()).tobytes().hex()
-        return run_folder.describe(self.scene.as_read, recorded(self.detector.config), self.detector.method, digest)
+    def record(self) -> RunRecord:
+        return RunRecord.of(self.scene.as_read, self.detector.config, self.detector.method, self.detector.digest())
 
 
-def prepare(scene: Scene, plan: ConfigDict | Detector | None) -> Setup | Reuse:
+def prepare(scene: Scene, plan: ConfigDict | Detector) -> Setup | Reuse:
     logger.info("Scene: %s; %s. %s", scene.name, scene.grid, scene.description)
     if isinstance(plan, Detector):
-        scene = suited(scene, plan.scalings)
+        scene = suited(as_the_model_knew(scene, plan.scalings), plan.scalings)
         plan.check(scene)
         logger.info("Applying a trained %s model to %s pixels.", method_name(plan.config), f"{scene.extent.pixels:,}")
         return Reuse(align(scene, plan.config), plan)
-    config = load_config() if plan is None else changed(plan, {})
-    if scene.is_one_image:
-        config = changed(config, {"threshold": 1.0})  # Any rule would split the rounding errors.
+    config = changed(plan, {})
     logger.info("Method: %s, on the %s schedule, seed %d.", method_name(config), config.schedule, config.seed)
     return set_up(scene, config)
 

@@ -10,12 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.ops.crf import dense_crf
 from hcdjax.ops.difference import difference_image
 from hcdjax.pipeline.score import Scored
-from hcdjax.runtime.canvas import blank
-from hcdjax.runtime.tiles import Maps, map_tiles
+from hcdjax.runtime.tiles import Maps, blank, map_tiles
 from hcdjax.runtime.window import Window, cut
 
 CRF_REACH = 7  # In spatial sigmas. What the mean field carries further is lost in rounding.

@@ -10,10 +10,10 @@ import numpy as np
 from hcdjax.data.scene import Scene
 from hcdjax.data.tiling import map_pair_tiles
 from hcdjax.ops.difference import distance_range
-from hcdjax.outputs.detector import Detector
-from hcdjax.outputs.findings import STATISTICS_PIXELS, VIEW_PIXELS
 from hcdjax.pipeline.fit import Fitted
-from hcdjax.runtime.canvas import blank
+from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS
+from hcdjax.runs.model import Detector
+from hcdjax.runtime.tiles import blank
 from hcdjax.runtime.window import Overview, overview
 from hcdjax.training.loop import History
 

@@ -13,13 +13,13 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hcdjax.errors import InputError
-from hcdjax.outputs import run_folder
-from hcdjax.outputs.detector import load_model
 from hcdjax.pipeline.align import align
-from hcdjax.pipeline.restore import is_finished, restore
 from hcdjax.review.editor import Editor
-from hcdjax.review.inputs import read_record, reopened
 from hcdjax.review.server import listen
+from hcdjax.runs.folder import claimed, is_finished, restore
+from hcdjax.runs.inputs import reopened
+from hcdjax.runs.model import load_model
+from hcdjax.runs.record import RunRecord
 from hcdjax.runtime import devices
 from hcdjax.runtime.files import writable
 
@@ -43,11 +43,10 @@ def review(workdir: str, config: ConfigDict | None, reading: Mapping[str, Any]) 
 def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str, Any]) -> Iterator[Editor]:
     """Holds the folder, so that no run replaces it meanwhile."""
     folder = Path(workdir).expanduser()
-    if not is_finished(folder):
-        raise InputError(f"{workdir} holds no finished run. Name the folder that has its report.html.")
-    record = read_record(writable(folder))
+    if not is_finished(folder) or not (record := RunRecord.read(writable(folder))):
+        raise InputError(f"{workdir} holds no finished run. Name the folder that has its report.html and run.json.")
     logger.info("Opening %s.", folder)
-    with devices.compilation_cache(), run_folder.claimed(folder, record, overwrite=False):
+    with devices.compilation_cache(), claimed(folder, record, overwrite=False):
         detector = load_model(folder, config)
         scene = reopened(record, reading, detector)
         yield Editor(folder, record, restore(folder, align(scene, detector.config), detector))

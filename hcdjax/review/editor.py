@@ -1,4 +1,4 @@
-"""What the page edits: the advice, its history, and saving."""
+"""What the page edits: the corrections, their history, and saving."""
 
 import hashlib
 import logging
@@ -11,20 +11,18 @@ from typing import Any
 import numpy as np
 import shapely
 
-from hcdjax.data.hint_files import read_hints
-from hcdjax.data.hints import Hint, agreeing, check_data
 from hcdjax.errors import InputError
-from hcdjax.outputs.advice import FILE, load_advice, replace_advice, store_advice
-from hcdjax.outputs.findings import Advice, Findings
+from hcdjax.hints import Corrections, Hint, agreeing, check_data
+from hcdjax.hints.files import HINTS_FILE, load_corrections, read_hints, replace_corrections, store_corrections
+from hcdjax.hints.following import HintedScore
 from hcdjax.outputs.report import viewer
-from hcdjax.outputs.run_folder import Record
-from hcdjax.pipeline.correct import Correction
+from hcdjax.pipeline.conclude import conclude, fitting_seconds
 from hcdjax.pipeline.evaluate import doubts
-from hcdjax.pipeline.looks import Looks
-from hcdjax.pipeline.restore import stored_metrics
-from hcdjax.pipeline.result import conclude, fitting_seconds
-from hcdjax.review.inputs import stamps
 from hcdjax.review.tiles import Tile, Tiles
+from hcdjax.runs.detection import Detection
+from hcdjax.runs.folder import stored_metrics
+from hcdjax.runs.inputs import stamps
+from hcdjax.runs.record import RunRecord
 
 SUGGESTIONS = 3
 logger = logging.getLogger(__name__)
@@ -33,74 +31,76 @@ logger = logging.getLogger(__name__)
 class Editor:
     """Every edit is on disk before it shows. The run's other files follow on `save`."""
 
-    def __init__(self, folder: Path, record: Record, findings: Findings) -> None:
-        self.folder, self.findings, self._record = folder, findings, record
-        self._busy, self._stamps, self._metrics = Lock(), stamps(findings.scene), stored_metrics(folder)
-        self._advice, self._stored = load_advice(folder, findings.scene.grid), self._file()
-        check_data(self._advice.hints, findings.scene)
-        self._saved = self._advice if self._files_follow_advice() else None
-        self._history = [self._advice.hints[:count] for count in range(len(self._advice.hints))]
+    def __init__(self, folder: Path, record: RunRecord, detection: Detection) -> None:
+        self.folder, self.detection, self._record = folder, detection, record
+        self._busy, self._stamps, self._metrics = Lock(), stamps(detection.scene), stored_metrics(folder)
+        self._corrections, self._stored = load_corrections(folder, detection.scene.grid), self._file()
+        check_data(self._corrections.hints, detection.scene)
+        self._saved = self._corrections if self._files_follow_corrections() else None
+        self._history = [self._corrections.hints[:count] for count in range(len(self._corrections.hints))]
         self._version = 0  # Of the hints, by which the page knows its tiles to be stale.
         self._progress: float | None = None  # Of a save that is under way.
         self._failure: str | None = None
 
-        self._looks = Looks(findings)
-        self._correction = Correction(self._looks, self._advice.hints)
-        self.tiles = Tiles(self._looks, self._busy)
-        self.stops = viewer.thresholds(self._looks.threshold, self.threshold)
+        self._features = detection.hint_features
+        self._hinted = HintedScore(self._features, self._corrections.hints)
+        self.tiles = Tiles(detection, self._busy)
+        self.stops = viewer.thresholds(self._features.threshold, self.threshold)
 
     @property
     def threshold(self) -> float:
-        return self._looks.threshold if self._advice.threshold is None else self._advice.threshold
+        return self._features.threshold if self._corrections.threshold is None else self._corrections.threshold
 
     def state(self) -> dict[str, Any]:
         return {
             "version": self._version,
             "hints": [
                 {"key": _key(hint), "changed": hint.changed, **shapely.geometry.mapping(hint.place)}
-                for hint in self._advice.hints
+                for hint in self._corrections.hints
             ],
             "level": self.stops.index(self.threshold),
-            "centres": len(self._correction.lesson.centres),
+            "centres": len(self._hinted.lesson.centres),
             "undoable": bool(self._history),
-            "saved": self._advice == self._saved,
+            "saved": self._corrections == self._saved,
             "progress": self._progress,
-            "warnings": [*filter(None, [self._failure, self._altered_input()]), *doubts(self.findings)],
+            "warnings": [*filter(None, [self._failure, self._altered_input()]), *doubts(self.detection)],
         }
 
     def levels(self, tile: Tile, grain: int = 1) -> np.ndarray:
         """uint8 [h, w]. A draft is quicker: it repeats one level over each square of `grain` pixels."""
-        score = self._correction.score(tile.features[::grain, ::grain], tile.window, tile.step * grain)
+        score = self._hinted.score(tile.features[::grain, ::grain], tile.window, tile.step * grain)
         height, width = tile.features.shape[:2]
         return viewer.levels(score, self.stops).repeat(grain, axis=0).repeat(grain, axis=1)[:height, :width]
 
     def suggestions(self) -> list[list[int]]:
         tile = self.tiles.overview
-        return self._correction.suggestions(tile.features, tile.window, tile.step, SUGGESTIONS)
+        return self._hinted.suggestions(tile.features, tile.window, tile.step, SUGGESTIONS)
 
     def mark(self, row: int, column: int, changed: bool) -> None:
         """In place of any hint on that very pixel."""
-        (hint,) = read_hints([(row, column, changed)], self.findings.scene.grid)
+        (hint,) = read_hints([(row, column, changed)], self.detection.scene.grid)
         hint = Hint(hint.place, hint.changed, f"The hint at row {row}, column {column}")
         with self._editing():
-            check_data([hint], self.findings.scene)
-            self._edit(agreeing([*(other for other in self._advice.hints if other.place != hint.place), hint]))
+            check_data([hint], self.detection.scene)
+            self._edit(agreeing([*(other for other in self._corrections.hints if other.place != hint.place), hint]))
 
     def remove(self, key: str) -> None:
         with self._editing():
-            self._edit(tuple(hint for hint in self._advice.hints if _key(hint) != key))
+            self._edit(tuple(hint for hint in self._corrections.hints if _key(hint) != key))
 
     def undo(self) -> None:
         with self._editing():
             if self._history:
-                self._follow(self._advice._replace(hints=self._history[-1]))
+                self._follow(self._corrections._replace(hints=self._history[-1]))
                 self._history.pop()
 
     def cut_at(self, threshold: float) -> None:
         if threshold not in self.stops:
             raise InputError(f"{threshold!r} is not one of the slider's thresholds. Load the page again.")
         with self._editing():
-            self._follow(self._advice._replace(threshold=None if threshold == self._looks.threshold else threshold))
+            self._follow(
+                self._corrections._replace(threshold=None if threshold == self._features.threshold else threshold)
+            )
 
     def save(self) -> None:
         """In a thread of its own, so that it outlives the tab."""
@@ -114,8 +114,10 @@ class Editor:
         if self._progress is not None:
             logger.info("Finishing the save.")
         self._busy.acquire()  # For good: no edit may start that the end of the process would cut short.
-        if self._advice != self._saved:
-            logger.info("The hints are in %s, but not yet in the maps. Review again, and save.", self.folder / FILE)
+        if self._corrections != self._saved:
+            logger.info(
+                "The hints are in %s, but not yet in the maps. Review again, and save.", self.folder / HINTS_FILE
+            )
 
     @contextmanager
     def _editing(self) -> Iterator[None]:
@@ -125,16 +127,18 @@ class Editor:
             yield
 
     def _edit(self, hints: tuple[Hint, ...]) -> None:
-        if hints != (earlier := self._advice.hints):
-            self._follow(self._advice._replace(hints=hints))
+        if hints != (earlier := self._corrections.hints):
+            self._follow(self._corrections._replace(hints=hints))
             self._history.append(earlier)
 
-    def _follow(self, advice: Advice) -> None:
-        correction = Correction(self._looks, advice.hints)
-        store = store_advice if self._file() == self._stored else replace_advice  # QGIS may have added to the file.
-        store(self.folder, advice, self.findings.scene.grid)
-        self._version += advice.hints != self._advice.hints
-        self._advice, self._correction, self._stored = advice, correction, self._file()
+    def _follow(self, corrections: Corrections) -> None:
+        hinted = HintedScore(self._features, corrections.hints)
+        store = (
+            store_corrections if self._file() == self._stored else replace_corrections
+        )  # QGIS may have added to the file.
+        store(self.folder, corrections, self.detection.scene.grid)
+        self._version += corrections.hints != self._corrections.hints
+        self._corrections, self._hinted, self._stored = corrections, hinted, self._file()
 
     def _write(self) -> None:
         def tell(share: float) -> None:
@@ -143,25 +147,27 @@ class Editor:
         with self._busy:
             try:
                 self._saved = None
-                conclude(self.findings, self._advice, self.folder, self._record, fitting_seconds(self._metrics), tell)
-                self._saved = self._advice
-                logger.info("Saved with %d hints in %s.", len(self._advice.hints), self.folder)
+                conclude(
+                    self.detection, self._corrections, self.folder, self._record, fitting_seconds(self._metrics), tell
+                )
+                self._saved = self._corrections
+                logger.info("Saved with %d hints in %s.", len(self._corrections.hints), self.folder)
             except (OSError, MemoryError, InputError) as error:
                 self._failure = f"The map is not saved: {error}. The hints are kept; mend that, and save again."
             finally:
                 self._progress = None
 
     def _file(self) -> bytes | None:
-        return (self.folder / FILE).read_bytes() if (self.folder / FILE).exists() else None
+        return (self.folder / HINTS_FILE).read_bytes() if (self.folder / HINTS_FILE).exists() else None
 
-    def _files_follow_advice(self) -> bool:
-        if self._advice == Advice():
+    def _files_follow_corrections(self) -> bool:
+        if self._corrections == Corrections():
             return "unaided" not in self._metrics
-        written, edited = ((self.folder / name).stat().st_mtime_ns for name in ("metrics.json", FILE))
+        written, edited = ((self.folder / name).stat().st_mtime_ns for name in ("metrics.json", HINTS_FILE))
         return "unaided" in self._metrics and written >= edited
 
     def _altered_input(self) -> str | None:
-        altered = [file for file, stamp in stamps(self.findings.scene).items() if stamp != self._stamps[file]]
+        altered = [file for file, stamp in stamps(self.detection.scene).items() if stamp != self._stamps[file]]
         remedy = "The hints are kept. Stop the command, and start it again."
         return f"{altered[0]} has moved or changed since this page was opened. {remedy}" if altered else None
 

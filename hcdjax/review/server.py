@@ -70,7 +70,7 @@ def _routes(editor: Editor) -> Blueprint:
 
     @routes.get("/")
     def page() -> str:
-        scene = editor.findings.scene
+        scene = editor.detection.scene
         return viewer.templates.get_template("review/page.html").render(
             scene=scene,
             folder=editor.folder,

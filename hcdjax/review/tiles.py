@@ -12,9 +12,8 @@ import numpy as np
 from hcdjax.data.bands import true_colour
 from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.scene import Scene
-from hcdjax.outputs.findings import VIEW_PIXELS, Findings
 from hcdjax.outputs.report import pictures
-from hcdjax.pipeline.looks import Looks
+from hcdjax.runs.detection import VIEW_PIXELS, Detection
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.tiles import TILE, split
 from hcdjax.runtime.window import Window, overview
@@ -38,9 +37,9 @@ class Tile(NamedTuple):
 class Tiles:
     """`reading` is held while the images are read, which GDAL allows one thread at a time."""
 
-    def __init__(self, looks: Looks, reading: Lock) -> None:
-        self._looks, self._reading, self._colourings = looks, reading, _colourings(looks.findings)
-        self._whole = looks.findings.scene.grid.window
+    def __init__(self, detection: Detection, reading: Lock) -> None:
+        self._features, self._reading, self._colourings = detection.hint_features, reading, _colourings(detection)
+        self._whole = detection.scene.grid.window
         self._fine = lru_cache(CACHED_TILES)(self._read)
         self._held = self._lattice(self._step_for(HELD_PIXELS))
         self.overview = self._cut(self._whole, max(self._step_for(OVERVIEW_PIXELS), self._held.step))
@@ -59,7 +58,7 @@ class Tiles:
 
     def _read(self, window: Window, step: int) -> Tile:
         with self._reading:
-            features, pair = self._looks.read(window, step), self._looks.findings.scene.read(window)
+            features, pair = self._features.read(window, step), self._features.scene.read(window)
         alpha = np.uint8(255) * pair.valid[::step, ::step]
         dates = zip(self._colourings, pair[:2], strict=True)
         colours = [np.dstack([colouring(image[::step, ::step]), alpha]) for colouring, image in dates]
@@ -67,7 +66,7 @@ class Tiles:
 
     def _lattice(self, step: int) -> Tile:
         shape = [-(-length // step) for length in self._whole.shape]
-        features = np.empty((*shape, len(self._looks.kernel.slopes)), np.float32)
+        features = np.empty((*shape, len(self._features.kernel.slopes)), np.float32)
         colours = np.empty((*shape, len(DATES), 4), np.uint8)
         windows = [window.overlap(self._whole) for window in split(self._whole, 2 * TILE, step)]
         with progress_bar("open", len(windows)) as bar:
@@ -86,7 +85,7 @@ class Tiles:
         return Tile(window, step, held.features[at], held.pictures[at])
 
 
-def _colourings(findings: Findings) -> list[Callable[[np.ndarray], np.ndarray]]:
+def _colourings(detection: Detection) -> list[Callable[[np.ndarray], np.ndarray]]:
     """For each date, [h, w, C] → uint8 [h, w, 3]: the colours that the report gives those values, in any window."""
 
     def small(raster: Raster) -> Raster:
@@ -103,7 +102,7 @@ def _colourings(findings: Findings) -> list[Callable[[np.ndarray], np.ndarray]]:
             np.uint8
         )
 
-    scene, maps = findings.scene, findings.maps
+    scene, maps = detection.scene, detection.maps
     scene = Scene(scene.name, small(scene.before), small(scene.after))
     drawn = pictures.draw(scene, replace(maps, scores=overview(maps.score, maps.scores.shape, VIEW_PIXELS), views={}))
     return [colouring(getattr(scene, date), np.asarray(drawn[date])) for date in DATES]

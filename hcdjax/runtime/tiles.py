@@ -1,7 +1,11 @@
-"""Applies a local function to a scene of any size, tile by tile with a halo, so that no seam shows."""
+"""Maps of any size: room for one, and a local function applied tile by tile with a halo, so that no seam shows."""
 
+import math
+import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from math import ceil
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,8 +17,8 @@ from hcdjax.runtime.window import Window
 
 TILE = 512
 SMALL_SIDES = 80, 160, 320  # A small scene is padded to one of these squares, so that many share a compiled program.
-
 Maps = dict[str, jax.Array]
+HELD_VALUES = 2**24  # A larger map waits on disk.
 
 
 def split(area: Window, size: int, align: int = 1) -> list[Window]:
@@ -51,3 +55,16 @@ def map_tiles(
             rows, cols = Window(halo, halo, inside.height, inside.width).slices
             yield inside, {name: values[rows, cols] for name, values in maps.items()}
             bar.update()
+
+
+def blank(shape: tuple[int, ...], scratch: Path | None) -> Any:
+    """A float32 array of NaN. A large one lives in a nameless file in `scratch`, which goes when it does."""
+    if math.prod(shape) <= HELD_VALUES:
+        return np.full(shape, np.nan, np.float32)
+    import h5py
+
+    file = h5py.File(tempfile.TemporaryFile(dir=scratch), "w")  # noqa: SIM115
+    chunks = tuple(min(length, 256) for length in shape)
+    values = file.create_dataset("values", shape, np.float32, chunks=chunks, fillvalue=np.nan)
+    weakref.finalize(values, file.close)  # HDF5 would close it after Python has ended, and crash.
+    return values

@@ -9,7 +9,7 @@ import flax.linen as nn
 import optax
 from jax import Array
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.errors import unknown
 from hcdjax.ops.filters import blur_radius, local_mean
 from hcdjax.training.model import Model, Tree

@@ -1,6 +1,6 @@
-"""Turns a stage's loss terms into its one jitted train step."""
+"""Turns a stage's loss terms into its one jitted train step. Each term moves only its own networks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,12 +8,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from hcdjax.runtime import devices
-from hcdjax.training.gradients import differentiate, evaluate, moved, total
 from hcdjax.training.method import Method, Stage, Term
 from hcdjax.training.model import Model, Networks, Tree
+
+PIXELS_IN_CACHE = 10_000  # About as many as keep a network's activations in a CPU's last cache.
+Terms = Mapping[str, Term]
 
 
 class TrainState(NamedTuple):
@@ -77,3 +79,62 @@ def _turns(stage: Stage) -> list[dict[str, Term]]:
     terms = stage.active_terms
     turns = sorted({term.turn for term in terms.values()})
     return [{name: term for name, term in terms.items() if term.turn == turn} for turn in turns]
+
+
+def moved(params: Tree, terms: Terms) -> Tree:
+    """The parameters of the networks that any term moves."""
+    return {network: params[network] for term in terms.values() for network in term.moves}
+
+
+def total(terms: Terms, values: Tree) -> Array:
+    return sum((term.weight * values[name] for name, term in terms.items()), jnp.float32(0))
+
+
+def evaluate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array, params: Tree) -> tuple[Tree, Tree]:
+    """Each term's value, and the new batch statistics, with `params` in place of the model's own."""
+    networks = Networks(replace(model, params={**model.params, **params}), key, trains=params)
+    outputs = {**batch, **stage.forward(networks, batch), "params": params}
+    return {name: term.loss(outputs) for name, term in terms.items()}, networks.model.batch_stats
+
+
+def differentiate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
+    """Each term's value, the gradient for the `moved` parameters, and the new batch statistics."""
+    groups = _group_count(terms, model, batch)
+    if groups == 1:
+        return _at_once(stage, terms, model, batch, key)
+
+    def share(group: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
+        weight = group["valid"].sum() / batch["valid"].sum()
+        return jax.tree.map(
+            lambda x: weight.astype(x.dtype) * x, _at_once(stage, terms, model, devices.shard_batch(group), key)
+        )
+
+    grouped = jax.tree.map(lambda x: x.reshape(groups, -1, *x.shape[1:]), batch)
+    shares = lax.map(lambda arguments: share(*arguments), (grouped, jax.random.split(key, groups)))
+    return jax.tree.map(lambda x: x.sum(axis=0), shares)
+
+
+def _group_count(terms: Terms, model: Model, batch: Tree) -> int:
+    """Into how many equal groups of patches the batch is best split."""
+    if jax.default_backend() != "cpu" or model.batch_stats or not all(term.per_patch for term in terms.values()):
+        return 1
+    count, wanted = len(batch["valid"]), batch["valid"].size / (PIXELS_IN_CACHE * jax.device_count())
+    return max(groups for groups in range(1, count + 1) if count % groups == 0 and groups <= max(wanted, 1))
+
+
+def _at_once(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
+    """One forward pass, then one backward pass for each set of terms that move the same networks.
+
+    Transposing the linearised loss leaves the other terms' cotangents symbolically zero, so they cost nothing.
+    """
+    params = moved(model.params, terms)
+    forward = partial(evaluate, stage, terms, model, batch, key)
+    values, derivative, batch_stats = jax.linearize(forward, params, has_aux=True)
+    gradient = jax.tree.map(jnp.zeros_like, params)
+    for moves in sorted({tuple(sorted(term.moves)) for term in terms.values()}):
+        alike = {name: term for name, term in terms.items() if set(term.moves) == set(moves)}
+        pullback = jax.linear_transpose(lambda tangent, alike=alike: total(alike, derivative(tangent)), params)
+        (part,) = pullback(jnp.ones_like(total(alike, values)))
+        for network in moves:
+            gradient[network] = jax.tree.map(jnp.add, gradient[network], part[network])
+    return values, gradient, batch_stats

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.crs import CRS
 
 from hcdjax import InputError, open_scene
-from hcdjax.data.formats.blocks import decoded_once
+from hcdjax.data.formats.gdal import decoded_once
 from hcdjax.runtime.window import Window
 from tests.data.ground import BANDS, CLOUD, COLS, OTHER, ROWS, H, W, assert_reads, at, filled, serving, write
 from tests.helpers import UTM
@@ -226,7 +226,7 @@ def test_nodownload_means_no_network():
 
 
 def test_each_block_is_decoded_once(monkeypatch):
-    monkeypatch.setattr("hcdjax.data.formats.blocks.HELD_BYTES", 10)
+    monkeypatch.setattr("hcdjax.data.formats.gdal.HELD_BYTES", 10)
     values, decoded = np.random.default_rng(0).integers(0, 9999, (700, 900, 2), "uint16"), []
     read = decoded_once(lambda at: decoded.append(at) or values[at.slices], (700, 900), (320, 320))
     for window in (Window(310, 5, 20, 30), Window(0, 0, 700, 900), Window(100, 300, 600, 600)):

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
 from hcdjax import InputError, open_scene
-from hcdjax.data.reuse import suited
-from hcdjax.data.scaling import scaled_sample
+from hcdjax.data.scaling import scaled_sample, suited
+from hcdjax.runs.released.reading import as_the_model_knew
 from tests.data.ground import BANDS, CLOUD, COLS, OTHER, PATCH, POWER, ROWS, assert_reads, coded, filled, write
 
 IMAGE = BANDS[..., :3]
@@ -126,7 +126,7 @@ def test_a_model_of_format_1_sees_its_files_as_it_did():
         scaling._replace(source={})
         for scaling in scaled_sample(open_scene(OTHER, values, nodata=np.nan, after_bands=[1, 2, 3]), 2**20, "clip")[1]
     ]
-    again = suited(scene, old)
+    again = as_the_model_knew(scene, old)
     assert_reads(again.after, values)
     assert "Train it again" in again.before.warnings[0]
 
@@ -139,11 +139,3 @@ def test_one_image_twice_is_told():
 def test_one_image_twice_flags_nothing():
     result = hcdjax.detect(IMAGE, IMAGE.copy(), "irmad")
     assert (result.metrics["changed_pixels"], "the same image" in result.warnings[0]) == (0, True)
-
-
-def test_a_run_that_took_no_logarithm_of_its_radar_is_another_run():
-    files = write("a.tif", OTHER), write("b.tif", POWER**0.2, names=("VV", "VH"))
-    record = hcdjax.detect(*files, "irmad", workdir="run").workdir / "run.json"
-    record.write_text(record.read_text().replace("short_tailed_radar", "unknown then"))
-    with pytest.raises(InputError, match="the scaling of after"):
-        hcdjax.detect(*files, "irmad", workdir="run")

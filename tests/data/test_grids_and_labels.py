@@ -7,7 +7,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.warp import transform
 
 import hcdjax
-from hcdjax.data.labels import open_truth
+from hcdjax.data.reading.labels import open_truth
 from tests.helpers import UTM, write_raster
 
 TRUTH = np.zeros((40, 48), np.uint8)

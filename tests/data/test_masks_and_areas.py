@@ -12,7 +12,7 @@ from rasterio.rpc import RPC
 from rasterio.warp import transform, transform_bounds
 
 from hcdjax import InputError, open_scene
-from hcdjax.data.recipes import reopen
+from hcdjax.runs.inputs import reopen
 from tests.data.ground import (
     BANDS,
     CLOUD,

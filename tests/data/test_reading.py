@@ -15,7 +15,7 @@ from PIL import Image
 from scipy import ndimage
 
 import hcdjax
-from hcdjax.data.opening import Opener
+from hcdjax.data.reading.opening import Opener
 from hcdjax.data.scaling import fit_scaling
 from tests.helpers import UTM, write_raster
 

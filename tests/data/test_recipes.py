@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import hcdjax
-from hcdjax.data.recipes import reopen
+from hcdjax.runs.inputs import reopen
 from tests.helpers import small_pair, write_raster
 
 

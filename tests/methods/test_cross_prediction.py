@@ -5,8 +5,8 @@ from scipy.stats import multivariate_normal
 
 import hcdjax
 from hcdjax.config import fields, from_fields
-from hcdjax.data.pair import Pair
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
+from hcdjax.data.scene import Pair
 from hcdjax.methods.cross_prediction import sample
 from hcdjax.methods.cross_prediction.kinds import Settings, find_kinds
 from tests.released.test_promises import PROMISED
@@ -169,7 +169,7 @@ def test_the_sample_covers_the_valid_pixels_and_no_others():
 
 def test_a_config_with_only_the_released_fields_runs(scene, plain):
     shipped = dict(fields(hcdjax.load_config()))
-    config = from_fields({name: shipped[name] for name in PROMISED["configs"]["cross_prediction"].split()})
+    config = from_fields({name: shipped[name] for name in PROMISED["5a346e2"]["configs"]["cross_prediction"].split()})
     np.testing.assert_array_equal(hcdjax.detect(*scene[:2], config).score, plain.score)
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
-from hcdjax.methods.sparse_residual import patterns
+from hcdjax.methods import sparse_residual
 from hcdjax.pipeline.prepare import set_up
 from hcdjax.training.method import Sizes
 from hcdjax.training.step import initial_model, initial_state, make_train_step
@@ -135,7 +135,7 @@ def test_sparse_residual_never_learns_from_the_scored_scenes_truth(named, monkey
         "scored": dataclasses.replace(scored, truth=dataclasses.replace(scored.truth, fetch=forbidden)),
         "other": hcdjax.open_scene(before[::-1, ::-1], after[::-1, ::-1], truth[::-1, ::-1]),
     }
-    monkeypatch.setattr(patterns, "load_dataset", lambda name, *_: scenes[name])
+    monkeypatch.setattr(sparse_residual, "load_dataset", lambda name, *_: scenes[name])
     settings = {"no_change.source": "scenes", "no_change.scenes": "scored,other", "no_change.count": 1455}
     config = tiny_config("sparse_residual", settings | {"dataset": "scored" * named})
     setup = set_up(scenes["scored"], config)

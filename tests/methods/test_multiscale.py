@@ -3,7 +3,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import hcdjax
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.methods.shared import multiscale as prior
 from tests.ops.test_affinity import direct_prior
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 import hcdjax
 from hcdjax.methods import can, sccn, xnet
 from hcdjax.methods.shared import translation
-from hcdjax.networks.dense import MLP
+from hcdjax.networks.layers import MLP
 from hcdjax.training.loop import train
 from hcdjax.training.method import Sizes
 from hcdjax.training.sampling import whole_image

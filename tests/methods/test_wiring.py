@@ -10,7 +10,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.methods import cae, can, ccdf, irmad, sccn, sparse_residual
 from hcdjax.methods.shared.translation import AUTOENCODERS
 from hcdjax.training.method import Sizes

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage, signal
 
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
 from hcdjax.ops.alignment import PEAK_SIGMA, Field, correlate, estimate_shift, fit_field
 
 OPTICAL, RADAR, _ = simulate(200, 200)

@@ -11,8 +11,7 @@ from rasterio.features import rasterize
 from rasterio.warp import transform_geom
 
 import hcdjax
-from hcdjax.data.simulated import simulate
-from hcdjax.runtime import canvas
+from hcdjax.data.datasets.simulated import simulate
 from tests.helpers import UTM, read_band, small_pair, tiny_config, write_raster
 
 NAME = '<img src=x onerror="document.title=1"> é & {{7*7}}.tif'
@@ -89,7 +88,7 @@ def test_a_large_scene_is_sampled_and_waits_on_disk(tmp_path, monkeypatch):
     settings = {"sample_pixels": 300_000}
     held = hcdjax.detect(before, after, "irmad", settings=settings)
     assert held.model.sizes.pixels < 300_000
-    monkeypatch.setattr(canvas, "HELD_VALUES", 0)
+    monkeypatch.setattr("hcdjax.runtime.tiles.HELD_VALUES", 0)
     monkeypatch.setattr("hcdjax.runtime.window.STRIP_PIXELS", 50_000)
     hcdjax.detect(before, after, "irmad", settings=settings, truth=truth, workdir=tmp_path)
     assert_allclose(read_band(tmp_path / "change_score.tif"), held.score, atol=1e-6)

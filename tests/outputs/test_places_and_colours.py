@@ -10,9 +10,9 @@ from rasterio.crs import CRS
 import hcdjax
 from hcdjax.data.raster import Grid
 from hcdjax.outputs import polygons
-from hcdjax.outputs.findings import Maps
 from hcdjax.outputs.geotiff import write_geotiff
 from hcdjax.outputs.report import pictures
+from hcdjax.runs.detection import Maps
 from tests.data.ground import BANDS, COLS, OTHER, ROWS, H, W, write
 
 RING = (np.abs(np.hypot(ROWS - 23.5, COLS - 29.5) - 15) < 5).astype(np.float32)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import hcdjax
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
 from hcdjax.pipeline.align import align
 from hcdjax.runtime.window import Window
 

@@ -26,6 +26,7 @@ from affine import Affine
 import hcdjax
 from hcdjax import flags
 from hcdjax.config import fields
+from hcdjax.runtime.files import sha256, write_json
 
 XNET = [
     "--config=xnet",
@@ -138,6 +139,8 @@ def write_runs(folder):
         shutil.rmtree(path)
     for path in (*folder.glob("*/run.json"), *folder.rglob("commit_success.txt")):  # These name the folder.
         path.write_text(path.read_text().replace(f"{folder}/", ""))
+    for path in folder.rglob("digests.json"):
+        write_json(path, {name: sha256(path.parent / name) for name in json.loads(path.read_text())})
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
 import http.client
 import json
 import re
-import shutil
 import signal
 import threading
 import time
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -14,16 +12,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import hcdjax
-from hcdjax.data.hint_files import read_hints
-from hcdjax.data.simulated import simulate
+from hcdjax.data.datasets.simulated import simulate
+from hcdjax.hints.files import read_hints
 from hcdjax.outputs.report import pictures, viewer
 from hcdjax.review import opened, tiles
 from hcdjax.review.server import listen
 from tests.browser import browser_page, is_painted, on_screen
-from tests.data.test_hint_files import PLACED, triples
 from tests.helpers import finish, read_band, small_pair, start, write_raster
-
-RELEASE = Path(__file__).parents[1] / "released/5a346e2"
+from tests.hints.test_files import PLACED, triples
 
 
 def make_run(folder, images):
@@ -49,7 +45,7 @@ def test_tiles_show_what_save_writes(run, monkeypatch):
     """Steps 1 and 2 are read when asked for, and 4 and 8 are held."""
     for name, value in {"SIDE": 10, "HELD_PIXELS": 200, "OVERVIEW_PIXELS": 50}.items():
         monkeypatch.setattr(tiles, name, value)
-    drawn = pictures.draw(run._findings.scene, run._findings.maps)
+    drawn = pictures.draw(run._detection.scene, run._detection.maps)
     with opened(run.workdir, None, {}) as editor:
         editor.mark(8, 8, True)
         editor.mark(32, 24, False)
@@ -115,16 +111,6 @@ def test_a_run_of_arrays_opens_once_they_are_files(cli, tmp_path):
         np.save(tmp_path / date, image)
     with opened(tmp_path / "run", None, {date: tmp_path / f"{date}.npy" for date in tiles.DATES}) as editor:
         assert any("is not scored" in warning for warning in editor.state()["warnings"])
-
-
-@pytest.mark.parametrize("name", ["default", "xnet"])
-def test_a_released_run_opens_and_saves(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "release"))
-    with opened(name, None, {}) as editor:
-        editor.mark(3, 3, True)
-        assert saved(editor)["saved"]
-    assert read_band(f"{name}/change_map.tif")[3, 3] == 1
-    assert_array_equal(read_band(f"{name}/change_map_unaided.tif"), read_band(RELEASE / name / "change_map.tif"))
 
 
 def test_the_server_answers_only_its_own_page(run):
@@ -217,7 +203,7 @@ def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
         status, said = finish(process)
     assert (status, "not yet in the maps" in said) == (0, True), said
 
-    hints = triples(read_hints(run.workdir / "hints.geojson", run._findings.scene.grid))
+    hints = triples(read_hints(run.workdir / "hints.geojson", run._detection.scene.grid))
     assert (len(hints), hints[2]) == (4, (242, 299, False))
     assert_allclose(hints[0], (row, col, True), atol=1)
     metrics = json.loads((run.workdir / "metrics.json").read_text())

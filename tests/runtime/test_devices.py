@@ -17,10 +17,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hcdjax
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.ops import affinity
+from hcdjax.ops.affinity import FEW_BANDS
 from hcdjax.ops.crf import dense_crf
-from hcdjax.ops.neighbours import FEW_BANDS
 from hcdjax.runtime import devices
 from hcdjax.training.step import initial_state, make_train_step
 from tests.helpers import TRAINED, finish, pair_flags, read_band, start, tiny_flags
@@ -29,7 +29,7 @@ from tests.methods.test_terms import KEY, prepared
 # Gloo would otherwise listen on the address of the host's name.
 ON_LOOPBACK = """
 import functools, os, signal, sys, jaxlib._jax as xla, hcdjax.main
-from hcdjax.outputs.detector import Detector
+from hcdjax.runs.model import Detector
 from hcdjax.training import loop
 xla.make_gloo_tcp_collectives = functools.partial(xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
 read, record = Detector.read, loop._record

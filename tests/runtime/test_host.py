@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hcdjax
-from hcdjax.ops.neighbours import FEW_BANDS
+from hcdjax.ops.affinity import FEW_BANDS
 from hcdjax.runtime import allocator, stopping
 from hcdjax.training.checkpoints import load_tree, save_tree
 from hcdjax.training.step import initial_state, make_train_step
@@ -43,7 +43,7 @@ def test_a_call_leaves_its_host_as_it_was_and_works_under_x64(tmp_path):
 
 
 def test_a_map_on_disk_that_outlives_the_program_does_not_crash_it():
-    program = "import gc; from hcdjax.runtime.canvas import blank; x = [blank((2**25,), None)]; x += [x]; gc.freeze()"
+    program = "import gc; from hcdjax.runtime.tiles import blank; x = [blank((2**25,), None)]; x += [x]; gc.freeze()"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 

@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose
 import hcdjax
 from hcdjax.errors import TrainingError
 from hcdjax.pipeline.prepare import set_up
-from hcdjax.training import gradients
 from hcdjax.training.checkpoints import Checkpoints
-from hcdjax.training.conjugate_gradient import scaled_conjugate_gradient
 from hcdjax.training.loop import train
+from hcdjax.training.optimizers import scaled_conjugate_gradient
 from hcdjax.training.step import initial_model, initial_state, make_train_step
 from tests.helpers import TRAINED, small_pair, tiny_config
 from tests.methods.test_terms import KEY, prepared
@@ -128,12 +127,12 @@ def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch)
     problem = initial_model(setup.method, data, KEY), jax.jit(stage.sample)(KEY, data), KEY
 
     def differentiate():
-        traced = jax.jit(partial(gradients.differentiate, stage, stage.active_terms)).trace(*problem)
+        traced = jax.jit(partial(differentiate, stage, stage.active_terms)).trace(*problem)
         return ravel_pytree(traced.lower().compile()(*problem))[0], "scan" in str(traced.jaxpr)
 
     whole, looped = differentiate()
     assert not looped
-    monkeypatch.setattr(gradients, "PIXELS_IN_CACHE", 64)
+    monkeypatch.setattr("hcdjax.training.step.PIXELS_IN_CACHE", 64)
     grouped, looped = differentiate()
     assert looped
     assert_allclose(grouped, whole, rtol=1e-4, atol=1e-5)

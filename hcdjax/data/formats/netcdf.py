@@ -37,22 +37,25 @@ def chosen(offered: Sequence[str], wanted: str | None, file: str) -> list[str]:
     return [wanted] if wanted in offered else near
 
 
-def read_variable(dataset: DatasetReader, raster: Raster, variable: str, unpack: bool) -> Raster:
-    """The raster with what the CF conventions add: bare degrees are WGS 84, and packed values are scaled."""
+def read_variable(dataset: DatasetReader, raster: Raster, variable: str) -> Raster:
+    """The raster with what the CF conventions add about its place, such as that bare degrees are WGS 84."""
     tags = dataset.tags()
     if _is_transposed(dataset):
         raster = _upright(raster)
     elif any(key.endswith("#GeoTransform") for key in tags):
         raster = _on_its_coordinates(dataset, raster)
-    # Without coordinates, GDAL takes the rows to run from the bottom up, as they do only in its own files.
-    if unpack and dataset.driver == "netCDF" and not raster.grid.transform and "NC_GLOBAL#GDAL" not in tags:
-        raster = _flipped(raster)
     if raster.grid.transform and not raster.grid.crs and _has_degrees(tags):
         raster = replace(raster, grid=replace(raster.grid, crs=WGS84))
-    scale, offset = dataset.scales[0], dataset.offsets[0]
-    if unpack and (scale, offset) != (1, 0):
-        raster = replace(raster.mapped(lambda values: values * scale + offset), interpreted=True)
     return replace(raster, names=(variable,)) if raster.bands == 1 else raster
+
+
+def unpacked(dataset: DatasetReader, raster: Raster) -> Raster:
+    """With packed values scaled, and the first row at the top."""
+    # Without coordinates, GDAL takes the rows to run from the bottom up, as they do only in its own files.
+    if dataset.driver == "netCDF" and not raster.grid.transform and "NC_GLOBAL#GDAL" not in dataset.tags():
+        raster = _flipped(raster)
+    scale, offset = dataset.scales[0], dataset.offsets[0]
+    return raster if (scale, offset) == (1, 0) else raster.mapped(lambda values: values * scale + offset)
 
 
 def dates(dataset: DatasetReader) -> int:
@@ -93,7 +96,7 @@ def _flipped(raster: Raster) -> Raster:
     def fetch(at: Window) -> np.ndarray:
         return raster.fetch(at._replace(top=raster.grid.height - at.bottom))[::-1]
 
-    return replace(raster, fetch=fetch, interpreted=True)
+    return replace(raster, fetch=fetch)
 
 
 def _upright(raster: Raster) -> Raster:

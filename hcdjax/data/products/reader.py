@@ -6,15 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from hcdjax.data import bands
-from hcdjax.data.bundle import Bundle
 from hcdjax.data.formats import vectors
 from hcdjax.data.formats.archives import Member
-from hcdjax.data.products import hls, landsat, sentinel1, sentinel2
-from hcdjax.data.products.description import Product
+from hcdjax.data.products.bundle import Bundle
+from hcdjax.data.products.catalogue import PRODUCTS, Product
 from hcdjax.data.raster import Raster
 from hcdjax.errors import InputError
-
-PRODUCTS = (*hls.PRODUCTS, *landsat.PRODUCTS, *sentinel1.PRODUCTS, *sentinel2.PRODUCTS)
 
 Opener = Callable[[Member, float | None], Raster]  # A file, and its fill if that is known.
 

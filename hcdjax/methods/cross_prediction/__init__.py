@@ -3,8 +3,7 @@
 docs/default-method.md gives the reason for each step, and what each is worth.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,8 +11,8 @@ from flax import serialization
 from ml_collections import ConfigDict
 
 from hcdjax.config import THRESHOLD_RULES, choice, fields, from_fields, load_config
-from hcdjax.data.pair import Pair
-from hcdjax.methods.cross_prediction import evidence, sample, trust, version1
+from hcdjax.data.scene import Pair
+from hcdjax.methods.cross_prediction import evidence, sample, trust
 from hcdjax.methods.cross_prediction.options import choose, find_options
 from hcdjax.ops import thresholds
 from hcdjax.training.method import Method, Sizes
@@ -26,9 +25,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
     """Fields that `config` lacks, as one of an earlier release does, take the shipped values."""
     config = from_fields(dict(fields(load_config("cross_prediction"))) | dict(fields(config)))
     choice("cut", config.cut, dict.fromkeys(THRESHOLD_RULES))
-    measure = _measure(config.fit.novelty, config.pooled_share, config.denoising)
-    halo = max(evidence.HALO, version1.HALO)
-    return Method(measure, halo, calibrate=partial(calibrate, config=config), doubts=_doubts)
+    return Method(evidence.measure, evidence.HALO, calibrate=partial(calibrate, config=config), doubts=trust.doubts)
 
 
 def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
@@ -57,17 +54,3 @@ def _cut(levels: np.ndarray, strength: float, config: ConfigDict) -> float:
     split = top * float(getattr(thresholds, config.cut)(thresholds.histogram(levels / top)))
     against = np.sqrt(2 * np.log1p(1 / (strength + 1e-4)))
     return max(np.cbrt(split * USUAL_CUT**2), config.caution * against, config.least_cut)
-
-
-@lru_cache(maxsize=8)  # The same function again, so that `jit` need not compile it again.
-def _measure(*version1_settings: float) -> Callable[[Model, Pair], Tree]:
-    def measure(model: Model, pair: Pair) -> Tree:
-        if "fit" in model.constants:
-            return version1.measure(model.constants["fit"], pair, *version1_settings)
-        return evidence.measure(model, pair)
-
-    return measure
-
-
-def _doubts(model: Model) -> list[str]:
-    return (version1 if "fit" in model.constants else trust).doubts(model.constants["signs"])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import serialization
 
-from hcdjax.data.pair import DATES, Pair
+from hcdjax.data.scene import DATES, Pair
 from hcdjax.methods.cross_prediction.kinds import LEAK, RIDGE, SUPPLE, Candidate, Kind, in_deviations
 from hcdjax.methods.cross_prediction.sample import NEAR, REACH, View
 from hcdjax.ops.filters import total_variation

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from hcdjax.data.pair import DATES
+from hcdjax.data.scene import DATES
 from hcdjax.methods.cross_prediction.kinds import RIDGE, STIFF, Candidate, Settings, find_kinds
 from hcdjax.methods.cross_prediction.sample import View
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hcdjax.data.pair import DATES, Pair
+from hcdjax.data.scene import DATES, Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.ops.filters import blur_radius, local_mean
 from hcdjax.ops.regression import Array

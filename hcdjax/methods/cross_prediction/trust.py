@@ -5,7 +5,7 @@ from ml_collections import ConfigDict
 
 from hcdjax.methods.cross_prediction.kinds import Candidate
 from hcdjax.methods.cross_prediction.options import BORNE_OUT, FAINT, Option
-from hcdjax.training.model import Tree
+from hcdjax.training.model import Model, Tree
 
 CLOUD = 0.25  # The least strength of a kind that may be clouds.
 RIVAL = 0.8  # Of the chosen kind's support.
@@ -51,8 +51,9 @@ def signs(chosen: Option, options: list[Option], flagged: float, explained: floa
     return {name: np.array(holds) for name, holds in found.items()}
 
 
-def doubts(signs: Tree) -> list[str]:
-    return [f"Do not trust this map unchecked. {advice}" for name, advice in ADVICE.items() if signs[name]]
+def doubts(model: Model) -> list[str]:
+    found = model.constants["signs"]
+    return [f"Do not trust this map unchecked. {advice}" for name, advice in ADVICE.items() if found[name]]
 
 
 def _rivals(option: Option, best: Option) -> bool:

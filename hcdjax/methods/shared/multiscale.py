@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
-from hcdjax.data.pair import Pair
+from hcdjax.data.scene import Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.errors import InputError
 from hcdjax.ops.affinity import affinity_prior

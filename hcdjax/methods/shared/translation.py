@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.pair import DATES, Pair
+from hcdjax.data.scene import DATES, Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.ops.difference import difference_image, distance_range
 from hcdjax.ops.thresholds import histogram, otsu

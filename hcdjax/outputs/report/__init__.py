@@ -1,1 +1,54 @@
-"""The report: pictures, charts and the page."""
+"""`report.html`: one page that needs no other file."""
+
+import base64
+import io
+import zlib
+from typing import Any
+
+from PIL import Image
+
+from hcdjax import __version__
+from hcdjax.config import recorded
+from hcdjax.outputs.report import charts, viewer
+from hcdjax.outputs.report.pictures import CONFUSION
+from hcdjax.runs.detection import VIEW_PIXELS, Detection
+from hcdjax.runtime.window import Overview, overview
+
+LONGEST_SIDE = 8192  # WebP cannot hold much more.
+
+
+def render_report(detection: Detection, pictures: dict[str, Image.Image], metrics: dict[str, Any]) -> str:
+    scene, maps, losses = detection.scene, detection.maps, detection.losses
+    figures = {"Scores and threshold": charts.score_histogram(maps.histogram, maps.threshold)}
+    if scene.truth:
+        figures["ROC"] = charts.roc(*maps.labelled(scene.truth), metrics["auc"])
+    figures |= {f"Losses: {stage}": charts.loss_curves(terms) for stage, terms in losses.items()}
+    stops = viewer.thresholds(maps.threshold)
+    levels = viewer.levels(overview(maps.score, maps.scores.shape, VIEW_PIXELS), stops)
+    step = Overview(maps.scores.shape, VIEW_PIXELS).step
+    # Lossy compression would smear the classes of the confusion map. The viewer draws the changes itself.
+    shown = {name: _webp(picture, name == "confusion") for name, picture in pictures.items() if name != "change"}
+    return viewer.templates.get_template("outputs/report/page.html").render(
+        scene=scene,
+        settings=recorded(detection.detector.config),
+        metrics=metrics,
+        own_threshold=detection.corrections.threshold is not None,
+        viewer=viewer.describe(scene.grid, stops, maps.threshold),
+        tile={"top": 0, "left": 0, "step": step, "height": levels.shape[0], "width": levels.shape[1]},
+        levels=base64.b64encode(zlib.compress(levels.tobytes())).decode(),
+        pictures={name: _embedded(webp, "webp") for name, webp in shown.items()},
+        charts={title: _embedded(svg, "svg+xml") for title, svg in figures.items()},
+        legend=CONFUSION,
+        version=__version__,
+    )
+
+
+def _webp(picture: Image.Image, lossless: bool) -> bytes:
+    picture, buffer = picture.copy(), io.BytesIO()
+    picture.thumbnail((LONGEST_SIDE, LONGEST_SIDE))
+    picture.save(buffer, "webp", lossless=lossless, quality=80, method=1)
+    return buffer.getvalue()
+
+
+def _embedded(content: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

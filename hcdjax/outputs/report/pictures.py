@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw
 from hcdjax.data.bands import true_colour
 from hcdjax.data.raster import Raster, is_picture
 from hcdjax.data.scene import Scene
-from hcdjax.outputs.findings import NO_DATA, VIEW_PIXELS, Maps
+from hcdjax.runs.detection import NO_DATA, VIEW_PIXELS, Maps
 from hcdjax.runtime.window import overview
 
 GAMMA = 0.7

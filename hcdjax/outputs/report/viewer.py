@@ -10,7 +10,7 @@ from rasterio.warp import transform
 
 from hcdjax.data.raster import Grid
 from hcdjax.outputs import polygons
-from hcdjax.outputs.findings import NO_DATA
+from hcdjax.runs.detection import NO_DATA
 
 STOPS = 200  # Of the slider. A score's level among them fits in a byte.
 EARTH_CENTRED = "EPSG:4978"
@@ -48,7 +48,7 @@ def describe(grid: Grid, stops: list[float], threshold: float) -> dict[str, Any]
 def _on_the_ground(grid: Grid) -> dict[str, float]:
     """The middle pixel's area and width in metres, if it has any."""
     with suppress(Exception):  # PROJ's errors have no public class, and the page then counts pixels.
-        if grid.transform and polygons.lies_on_earth(grid):
+        if grid.transform and grid.on_earth:
             x, y = np.transpose([grid.transform @ (grid.width // 2 + i, grid.height // 2) for i in (0, 1)])
             width = np.linalg.norm(np.diff(transform(grid.crs, EARTH_CENTRED, x, y, [0, 0])))
             sizes = {"pixelArea": polygons.pixel_area(grid), "pixelWidth": float(width)}

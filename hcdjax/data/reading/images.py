@@ -1,0 +1,143 @@
+"""Makes the two images of a scene: chooses their bands, finds what is no data, and tells their units."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+
+from hcdjax.data import bands
+from hcdjax.data.grids import common_grid, covered, placed
+from hcdjax.data.nodata import without_border, without_outliers, without_value, without_zeros
+from hcdjax.data.products.bundle import Bundle, covering_grid, mosaic
+from hcdjax.data.raster import Grid, Raster, is_picture
+from hcdjax.data.reading.labels import area_outside, open_area
+from hcdjax.data.reading.opening import Opener
+from hcdjax.data.reading.sources import Source, places
+from hcdjax.data.scaling import with_unit
+from hcdjax.errors import printable
+
+FEW_CLASSES = 12
+MARGIN = 3  # Pixels around an area that resampling may need.
+
+
+class Request(NamedTuple):
+    role: str
+    source: Source
+    bands: Sequence[int | str]
+
+    @property
+    def title(self) -> str:
+        """A word for the run's name."""
+        named = places(self.source)
+        if not named:
+            return "array"
+        path = named[0].matches()[0] if named[0].is_pattern else named[0].absolute._replace(part=None).name
+        return printable(PurePath(path).stem[:40])
+
+
+class Images(NamedTuple):
+    before: Raster
+    after: Raster
+    originals: list[Grid]  # Their own grids, uncropped.
+    beyond: Raster | None  # 1 outside the area.
+
+
+@dataclass(frozen=True)
+class ImageReader:
+    """The fields are the arguments of `open_scene`."""
+
+    area: Source | None
+    nodata: float | None
+    product_mask: bool
+    download: bool
+
+    def open(self, requests: Sequence[Request]) -> Images:
+        """Both on their common grid."""
+
+        def joined(request: Request, tiles: list[Bundle]) -> Raster:
+            tiles = [tile for tile in tiles if covered(tile.layers[0].grid, within).pixels] or tiles
+            return mosaic([self.image(request, tile, within) for tile in tiles])
+
+        value = None if self.nodata is None or math.isnan(self.nodata) else self.nodata
+        found = [self.bundles(request, self.nodata if value is None else None) for request in requests]
+        grids = [covering_grid([tile.layers[0].grid for tile in tiles]) for tiles in found]
+        shapes, within = (None, None) if self.area is None else open_area(self.area, grids, self.download)
+        pair = list(placed(*map(joined, requests, found)))
+        if value is not None:
+            probes = [each.probe(covered(each.grid, within)) for each in pair]
+            for i in (i for i in (0, 1) if _tag_is_overruled(probes[i], probes[1 - i], value)):
+                pair[i] = joined(requests[i], self.bundles(requests[i], value))
+            pair = list(placed(*pair))
+        originals = [each.grid for each in pair]
+        if shapes and not all(covered(grid, within).pixels for grid in originals):
+            raise area_outside(shapes, min(originals, key=lambda grid: covered(grid, within).pixels))
+        pair = [each.cropped(covered(each.grid, within).grown(MARGIN).overlap(each.grid.window)) for each in pair]
+        pair = [each.loaded() for each in pair]
+        before, after = common_grid(*(self.cleaned(requests[i], pair[i], pair[1 - i].grid) for i in (0, 1)))
+        if not shapes:
+            return Images(before.loaded(), after.loaded(), originals, None)
+        if not (window := shapes.window(before.grid)).pixels:
+            raise area_outside(shapes, before.grid)
+        before, after = (each.cropped(window).loaded() for each in (before, after))
+        return Images(before, after, originals, shapes.burnt(before.grid).mapped(lambda inside: 1 - inside))
+
+    def bundles(self, request: Request, tag: float | None) -> list[Bundle]:
+        """Its tiles. A `tag` replaces the files' own no-data value."""
+        return Opener(request.role, tag, download=self.download, dates=bool(request.bands)).bundles(request.source)
+
+    def image(self, request: Request, tile: Bundle, within: Grid | None) -> Raster:
+        return tile.image(request.role, request.bands, self.product_mask, within)
+
+    def cleaned(self, request: Request, image: Raster, other: Grid) -> Raster:
+        """Without fills, and unless the user chose the bands, without unnamed angles and classes."""
+        window, nodata = covered(image.grid, other), self.nodata  # What misses the other image is not probed.
+        if not window.pixels:
+            return image
+        probe = image.probe(window)
+        if not request.bands and (chosen := _without_ancillary(image, probe)) is not image:
+            image, probe = chosen, chosen.probe(window)
+        if nodata is not None and math.isnan(nodata):
+            return with_unit(image, probe)
+        cleaned = image if (probe == np.float32(nodata)).any() else without_border(image)
+        if nodata is not None:
+            cleaned = without_value(cleaned, nodata, every_band=is_picture(probe))
+        cleaned, probe = without_outliers(cleaned, probe if cleaned is image else cleaned.probe(window))
+        return without_zeros(with_unit(cleaned, probe), probe)
+
+
+def _tag_is_overruled(probe: np.ndarray, other: np.ndarray, nodata: float) -> bool:
+    """Whether the user's value is meant to replace this image's tag, and not to stand in for the other's."""
+    holds, other_holds = ((values == np.float32(nodata)).any() for values in (probe, other))
+    return bool(holds and np.isnan(probe).any() and not (other_holds and not np.isnan(other).any()))
+
+
+def _without_ancillary(image: Raster, probe: np.ndarray) -> Raster:
+    rows, cols = np.nonzero(np.isfinite(probe).all(axis=-1) & probe.any(axis=-1))
+    rows, cols = (each[:: len(each) // 2**14 | 1] for each in (rows, cols))
+    if image.bands == 1 or len(rows) < 1000 or is_picture(probe):
+        return image
+    columns = probe[rows, cols].T.astype(float)
+    counts = [len(np.unique(column)) for column in columns]
+    plane = np.stack([rows, cols, np.ones_like(rows)], axis=1).astype(float)
+    doubts = {}
+    for band, (name, column) in enumerate(zip(image.band_names, columns, strict=True), 1):
+        if bands.keys(name) or counts[band - 1] == 1:
+            continue
+        if (
+            10 < column.min() < column.max() < 70
+            and np.linalg.lstsq(plane, column)[1].sum() < 0.02 * len(rows) * column.var()
+        ):
+            doubts[band] = "an incidence angle"
+        elif counts[band - 1] <= FEW_CLASSES and max(counts) > 100 and (column % 1 == 0).all():
+            doubts[band] = "a map of classes"
+    if not doubts or len(doubts) == image.bands:
+        return image
+    warnings = [
+        f"{image.name}: band {band} looks like {what}, and is not used. Choose the bands to keep it."
+        for band, what in doubts.items()
+    ]
+    kept = image.select([band for band in range(1, image.bands + 1) if band not in doubts])
+    return kept.warned(*warnings)

@@ -1,0 +1,172 @@
+"""Opens a user's truth, masks and area, and puts them on the images' grid."""
+
+import logging
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
+from os.path import exists
+
+import numpy as np
+import shapely
+
+from hcdjax.data.formats import archives, vectors
+from hcdjax.data.grids import covered, onto
+from hcdjax.data.masks import (
+    Shapes,
+    as_marks,
+    as_truth,
+    coded_screens,
+    plain_screen,
+    union,
+)
+from hcdjax.data.raster import WGS84, Grid, Raster
+from hcdjax.data.reading.opening import IMAGES, SIDECARS, Opener
+from hcdjax.data.reading.sources import Source, places
+from hcdjax.errors import InputError
+
+MASK_REMEDY = (
+    "A mask is not zero where pixels are left out. For a provider's layer, say which after a colon: "
+    "SCL, QA_PIXEL, QA60, Fmask or probability."
+)
+logger = logging.getLogger(__name__)
+
+
+def open_shapes(source: Source, role: str) -> Shapes | None:
+    """The polygons of a vector file, GeoJSON mapping, geometry or GeoDataFrame. None for anything else."""
+    content = getattr(source, "__geo_interface__", source)
+    if isinstance(content, dict):
+        return vectors.from_geojson(content, f"The {role}", getattr(source, "crs", None))
+    named = places(source)
+    if not named or len(named) > 1 or named[0].is_address or named[0].is_pattern:
+        return None
+    named[0].check()
+    members = archives.members(named[0].path)
+    if archives.is_container(named[0].path):  # A product's footprint and metadata are not labels.
+        members = [] if any(each.suffix in IMAGES for each in members) else members
+        members = [each for each in members if each.suffix in (".shp", ".gpkg", ".geojson")] or members
+    files = [each for each in members if each.suffix in vectors.SUFFIXES]
+    files = [each for each in files if each.suffix != ".gpkg" or vectors.layers(each)]
+    return vectors.read_shapes(files, named[0].part, named[0].name) if files else None
+
+
+def truth_on(target: Raster, originals: Sequence[Grid], source: Source, ignore: float | None, download: bool) -> Raster:
+    """One band on the target's grid, with 1 for changed and 0 for unchanged."""
+    shapes = [open_shapes(part, "truth") for part in _parts(source)]
+    if not all(shapes):
+        return _aligned(open_truth(source, ignore, download), target, originals)
+    for each in filter(None, shapes):
+        if len(each.polygons) and not any(each.located(grid).window(grid).pixels for grid in originals):
+            raise InputError(_astray(each))
+    truth = union([each.located(target.grid).burnt(target.grid) for each in shapes if each])
+    logger.info("Truth: what lies inside the polygons is changed, the rest unchanged.")
+    everywhere = f"The polygons of {truth.name} cover the whole scene, so all of it counts as changed."
+    return truth.warned(everywhere) if truth.probe().mean() > 0.98 else truth
+
+
+def open_truth(source: Source, ignore: float | None = None, download: bool = True) -> Raster:
+    return as_truth(Opener("truth", labels=True, download=download).raster(source), ignore)
+
+
+def mask_on(target: Raster, originals: Sequence[Grid], source: Source, download: bool, marks: bool = False) -> Raster:
+    """One band on the target's grid, with 1 where any part of the source leaves a pixel out.
+
+    With `marks`, it is 1 only where the source has a value that is not zero.
+    """
+    screens: list[Raster] = []
+    layers: list[Raster] = []
+    for part in _parts(source):
+        if shapes := open_shapes(part, "mask"):
+            burnt = _burnt(shapes, target.grid)
+            screens.append(burnt if marks else plain_screen(burnt, None, "Polygons mark what is left out; see --area."))
+        else:
+            for bundle in Opener("mask", labels=True, download=download).bundles(part):
+                layers += bundle.layers[-1:] if bundle.product else bundle.layers
+    # Masks may be for more than this scene, as long as one is for it.
+    for layer in [layer for layer in layers if covered(layer.grid, target.grid).pixels] or layers[: 1 - len(screens)]:
+        found = [as_marks(layer)] if marks else coded_screens(layer, target.grid, MASK_REMEDY)
+        screens += [
+            _aligned(each, target, originals) for each in found or [plain_screen(layer, target.grid, MASK_REMEDY)]
+        ]
+    return union(screens)
+
+
+def _parts(source: Source) -> list[Source]:
+    """Each file of a list or a pattern."""
+    named = places(source)
+    if named is None:
+        return [source]
+    return [
+        [part]
+        for place in named
+        for part in (place.matches() if place.is_pattern else [place.written])
+        if not (place.is_pattern and str(part).lower().endswith((*SIDECARS, ".shx", ".dbf", ".cpg")))
+    ]
+
+
+def _burnt(shapes: Shapes, grid: Grid) -> Raster:
+    shapes = shapes.located(grid)
+    burnt = shapes.burnt(grid)
+    return burnt.warned(_astray(shapes)) if len(shapes.polygons) and not shapes.window(grid).pixels else burnt
+
+
+def _astray(shapes: Shapes) -> str:
+    return f"The polygons of {shapes.name} ({shapes}) do not overlap the scene. Check their CRS and axis order."
+
+
+def _aligned(labels: Raster, target: Raster, originals: Sequence[Grid]) -> Raster:
+    """Labels on the target's grid. Without georeferencing, they lie on the original image of their size."""
+    if labels.grid.transform is None and labels.grid.window != target.grid.window:
+        alike = [grid for grid in originals if grid.window == labels.grid.window]
+        labels = replace(labels, grid=alike[0]) if alike else labels
+    return onto(labels, target.grid, beside=target, labels=True)
+
+
+def open_area(area: Source, grids: Sequence[Grid], download: bool) -> tuple[Shapes, Grid]:
+    """Its polygons, and the part of one of the images' grids that they reach."""
+    shapes = _area_shapes(area, download)
+    placed = [grid for grid in grids if grid.transform]
+    if not placed:
+        raise InputError("--area needs georeferenced images. Crop these instead, or give a --mask.")
+    for grid in sorted(placed, key=lambda grid: not grid.crs):
+        if (window := (located := shapes.located(grid)).window(grid)).pixels:
+            return located, grid.cropped(window)
+    raise area_outside(shapes, placed[0])
+
+
+def area_outside(shapes: Shapes, grid: Grid) -> InputError:
+    return InputError(
+        f"The area does not overlap the images.\n  {shapes.name}: {shapes}\n  The images: {grid}\n"
+        "Longitude comes before latitude, and a box is west,south,east,north."
+    )
+
+
+def box_of(area: Source) -> list[float] | None:
+    """West, south, east and north, if that is what it is."""
+    if isinstance(area, str) and not exists(area):
+        with suppress(ValueError):
+            area = [float(part) for part in re.split(r"[,;\s]+", area.replace("−", "-").strip("()[] "))]
+    if not isinstance(area, list | tuple | np.ndarray) or not all(isinstance(part, Real) for part in area):
+        return None
+    box = [float(part) for part in area]
+    if len(box) != 4 or not np.isfinite(box).all() or box[1] >= box[3] or box[0] == box[2]:
+        raise InputError(f"--area takes a file, or four numbers as west,south,east,north. It cannot be {box}.")
+    return box
+
+
+def _area_shapes(area: Source, download: bool) -> Shapes:
+    if box := box_of(area):
+        west, south, east, north = box
+        degrees = max(abs(west), abs(east)) <= 360 and max(abs(south), abs(north)) <= 90
+        if west > east and not (degrees and west - east > 180):
+            raise InputError(f"--area is west,south,east,north, but {west:g} lies east of {east:g}.")
+        east += 360 * (west > east)  # Across the antimeridian.
+        return Shapes.of("--area", [shapely.box(west, south, east, north)], WGS84 if degrees else None)
+    if shapes := open_shapes(area, "area"):
+        return shapes
+    raster = Opener("area", download=download).raster(area)
+    if not raster.grid.transform:
+        raise InputError(f"{raster.name} is not georeferenced, so it cannot be the --area. Give polygons or a box.")
+    corners = [(0, 0), (raster.grid.width, 0), (raster.grid.width, raster.grid.height), (0, raster.grid.height)]
+    return Shapes.of(raster.name, [shapely.Polygon([raster.grid.transform @ x for x in corners])], raster.grid.crs)

@@ -1,0 +1,177 @@
+"""Reads hints from a list, a CSV file or a file of points and polygons, and keeps a run's in `hints.geojson`."""
+
+import itertools
+import json
+import logging
+import math
+import numbers
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio.crs import CRS
+
+from hcdjax.data.formats import tables, vectors
+from hcdjax.data.formats.vectors import read_layers
+from hcdjax.data.grids import to_pixels
+from hcdjax.data.raster import WGS84, Grid
+from hcdjax.errors import InputError
+from hcdjax.hints import Corrections, Hint, agreeing
+from hcdjax.runtime.files import write_text
+
+Hints = str | os.PathLike[str] | Iterable[tuple[int, int, bool]]
+FIELD = "changed"
+ANSWERS = {
+    **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "changed"), True),
+    **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "unchanged"), False),
+}
+TABLES = (".csv", ".tsv", ".txt")
+PIXELS = (("column", "row"), ("col", "row"))
+DEGREES = tuple((x, y) for x in ("longitude", "lon", "long", "lng") for y in ("latitude", "lat"))
+OWN = (("x", "y"), ("easting", "northing"))
+HINTS_FILE = "hints.geojson"
+FORMAT_VERSION = 1
+logger = logging.getLogger(__name__)
+
+
+class _Feature(NamedTuple):
+    """A hint as a file has it. Without a `crs`, its coordinates are the grid's own."""
+
+    place: shapely.Geometry
+    crs: CRS | None
+    answer: Any
+    name: str
+
+
+def read_hints(source: Hints, grid: Grid) -> tuple[Hint, ...]:
+    if not isinstance(source, str | os.PathLike):
+        return agreeing([_from_triple(each, f"Hint {number}", grid) for number, each in enumerate(source, 1)])
+    path = Path(source).expanduser()
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file of hints {os.fspath(source)!r}. Check the path.")
+    if path.suffix.lower() not in (*TABLES, *vectors.SUFFIXES):
+        raise InputError(f"{path} is not a kind of file that holds hints. Give GeoJSON, a GeoPackage or CSV.")
+    found = list(_from_table(path, grid) if path.suffix.lower() in TABLES else _from_vectors(path))
+    features = [each for each in found if isinstance(each, _Feature)]
+    if features and grid.transform is None:
+        # QGIS shows such an image below the x axis.
+        sign = -1 if all(shapely.bounds(each.place)[[1, 3]].sum() < 0 for each in features) else 1
+        logger.info(
+            "The images are not georeferenced, so in %s x is the column and %sy the row.", path, "−" * (sign < 0)
+        )
+        grid = replace(grid, crs=None, transform=Affine.scale(1, sign))
+    return agreeing([_placed(each, grid) if isinstance(each, _Feature) else each for each in found])
+
+
+def _from_triple(triple: Any, name: str, grid: Grid) -> Hint:
+    try:
+        row, column, changed = triple
+        whole = all(isinstance(x, numbers.Real) and x == math.floor(x) for x in (row, column))
+    except (TypeError, ValueError, OverflowError):
+        whole = False
+    if not whole:
+        raise InputError(f"{name} is {triple!r}. Give a list of (row, column, changed), with whole numbers from 0.")
+    name = f"{name} (row {row:.0f}, column {column:.0f})"
+    return Hint.on(grid, shapely.Point(column, row), _answer(changed, name), name)
+
+
+def _from_table(path: Path, grid: Grid) -> Iterator[Hint | _Feature]:
+    for line, cells in tables.read_table(path, FIELD):
+        name = f"The hint on line {line} of {path}"
+        axes = next((pair for pair in (*DEGREES, *OWN, *PIXELS) if set(pair) <= cells.keys()), None)
+        if not axes:
+            raise InputError(f"{path} has no coordinates. Name its columns lon and lat, x and y, or row and column.")
+        if axes in DEGREES and not grid.on_earth:
+            raise InputError(f"{path} is in degrees, but the images are not placed on Earth. Give row and column.")
+        x, y = (tables.number(cells[axis], name, degrees=axes in DEGREES) for axis in axes)
+        if axes in PIXELS:
+            yield _from_triple((y, x, cells[FIELD]), name, grid)
+        else:
+            name += f" ({', '.join(f'{axis} {cells[axis]}' for axis in axes)})"
+            yield _Feature(shapely.Point(x, y), WGS84 if axes in DEGREES else None, cells[FIELD], name)
+
+
+def _from_vectors(path: Path) -> Iterator[_Feature]:
+    """From every layer that has the field, since a GeoPackage keeps points and polygons apart."""
+    layers = [layer for layer in read_layers(path) if len(layer.geometries)]
+    if layers and not any(FIELD in layer.fields for layer in layers):
+        raise InputError(f"{path} has no field named {FIELD}. Add one, with 1 for changed and 0 for unchanged.")
+    for layer in layers:
+        if FIELD not in layer.fields:
+            logger.warning("%s: the layer %s has no field named %s, and is left out.", path, layer.name, FIELD)
+            continue
+        for number, (geometry, value) in enumerate(zip(layer.geometries, layer.fields[FIELD], strict=True), 1):
+            name = f"Hint {number} of {path}" + f" (layer {layer.name})" * (len(layers) > 1)
+            parts = shapely.get_parts(shapely.get_parts(geometry))
+            if not len(parts) or not np.isfinite(shapely.bounds(parts)).all() or 1 in shapely.get_dimensions(parts):
+                raise InputError(f"{name} is neither a point nor a polygon. Draw it as one, or leave it out.")
+            for place in [geometry] if geometry.geom_type == "MultiPolygon" else parts:
+                yield _Feature(place, layer.crs, value, name)
+
+
+def _placed(feature: _Feature, grid: Grid) -> Hint:
+    place, crs, answer, name = feature
+    # GeoJSON is in degrees by definition, but is often saved in metres.
+    usable = crs and (crs.is_projected or (crs.is_geographic and np.abs(place.bounds).max() <= 720))
+    source = Grid(1, 1, crs if usable and grid.on_earth else grid.crs, Affine.identity())
+    place = shapely.transform(place, lambda points: to_pixels(points.T, source, grid).T)
+    return Hint.on(grid, place, _answer(answer, name), name)
+
+
+def _answer(value: Any, name: str) -> bool:
+    if (word := str(value).strip().lower()) not in ANSWERS:
+        given = "nothing" if word in ("", "none", "nan") else repr(str(value))
+        raise InputError(f"{name} has {given} for {FIELD}. Write 1 for changed, or 0 for unchanged.")
+    return ANSWERS[word]
+
+
+def load_corrections(folder: Path, grid: Grid) -> Corrections:
+    path = folder / HINTS_FILE
+    if not path.exists():
+        return Corrections()
+    try:
+        stored = json.loads(path.read_bytes())
+        newer, threshold = stored.get("format_version", 1) > FORMAT_VERSION, stored.get("threshold")
+        if not (threshold is None or 0 <= threshold < 1):
+            raise ValueError("its threshold is not from 0 to below 1")
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Mend it, or move it away.") from None
+    if newer:
+        raise InputError(f"{path} was written by a newer hcdjax. Upgrade to read it.")
+    return Corrections(read_hints(path, grid), threshold)
+
+
+def store_corrections(folder: Path, corrections: Corrections, grid: Grid) -> None:
+    """In longitude and latitude, or else in what coordinates the grid has."""
+    if corrections == Corrections():
+        (folder / HINTS_FILE).unlink(missing_ok=True)
+        return
+
+    def placed(points: np.ndarray) -> np.ndarray:
+        systems = (WGS84, grid.crs) if grid.on_earth else (grid.crs,)
+        options = (to_pixels(points.T, grid, Grid(1, 1, crs, Affine.identity())).T for crs in systems)
+        return next(each for each in options if np.isfinite(each).all())
+
+    places = shapely.transform([hint.place for hint in corrections.hints], placed) if corrections.hints else []
+    features = [
+        {"type": "Feature", "properties": {"changed": hint.changed}, "geometry": shapely.geometry.mapping(place)}
+        for hint, place in zip(corrections.hints, places, strict=True)
+    ]
+    content = {"type": "FeatureCollection", "format_version": FORMAT_VERSION, "threshold": corrections.threshold}
+    write_text(folder / HINTS_FILE, json.dumps(content | {"features": features}, allow_nan=False) + "\n")
+
+
+def replace_corrections(folder: Path, corrections: Corrections, grid: Grid) -> None:
+    """Stores it. If that would lose a stored hint, the old file is kept under another name."""
+    stored = load_corrections(folder, grid)
+    if lost := set(stored.hints) - set(corrections.hints):
+        names = (folder / f"hints-{number}.geojson" for number in itertools.count(1))
+        kept = (folder / HINTS_FILE).rename(next(name for name in names if not name.exists()))
+        logger.warning("%d of the run's earlier hints no longer apply. They are kept in %s.", len(lost), kept)
+    if corrections != stored:
+        store_corrections(folder, corrections, grid)

@@ -1,0 +1,126 @@
+"""Carries hints over to the ground that looks the same. The maths is in `ops/hints.py`."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from hcdjax.data.scene import Pair, Scene
+from hcdjax.hints import UNSAID, Hint, said
+from hcdjax.ops import hints as maths
+from hcdjax.runtime.window import Window, cut
+
+BLOCK = 128  # The blurs cost more for each pixel of a larger piece.
+SAMPLE_PIXELS = 2**14
+POLYGON_PIXELS = 12  # Stand for a polygon when it is carried over to other ground.
+CANDIDATES = 1200  # Of the places that might be suggested.
+
+
+@dataclass(frozen=True)
+class HintFeatures:
+    """What hints compare places by: the unaided score, the look of both dates, and the place on the ground.
+
+    They depend on a pixel's surroundings alone, so any window can be read by itself.
+    """
+
+    scene: Scene
+    read_scaled: Callable[[Window], Pair]
+    scores: Any  # [H, W], unaided.
+    unaided_threshold: float
+    sample_pixels: int
+    _of_hints: dict[Hint, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def threshold(self) -> float:
+        """That of a corrected score: the method's, with room on both sides for what a hint may say."""
+        return min(max(self.unaided_threshold, 1e-4), 1 - 1e-4)
+
+    @cached_property
+    def kernel(self) -> maths.Kernel:
+        axes = sum(each.shape[1] for each in self._axes[0])
+        return maths.Kernel.of(axes, math.sqrt(self.scene.extent.pixels))
+
+    def read(self, window: Window, step: int = 1) -> np.ndarray:
+        """The features [h, w, F] of every `step`-th pixel, with a first that is NaN for no data."""
+        (before, after), mean = self._axes
+        pair = self.read_scaled(window.grown(maths.REACH))
+        looks = _blurred(np.dstack([pair.before @ before, pair.after @ after]), pair.valid, step)
+        margins = maths.margin(cut(self.scores, window, np.nan)[::step, ::step], self.unaided_threshold)
+        rows, cols = np.mgrid[window.top : window.bottom : step, window.left : window.right : step]
+        return np.dstack([margins, looks, np.float32(rows), np.float32(cols)]) - mean
+
+    def margins(self, features: np.ndarray) -> np.ndarray:
+        """The unaided ones: [..., F] → [...]."""
+        return features[..., 0] + self._axes[1][0]
+
+    def of_hint(self, hint: Hint) -> np.ndarray:
+        """The features [n, F] of the pixels that stand for it."""
+        if hint not in self._of_hints:
+            pixels = islice(hint.pixels(self.scene), POLYGON_PIXELS)
+            self._of_hints[hint] = np.concatenate([self.read(pixel)[0] for pixel in pixels])
+        return self._of_hints[hint]
+
+    @cached_property
+    def _axes(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each date's main axes, and the features' mean [F], from a sample of the scene."""
+        scene = self.scene
+        *sample, scores = scene.sample(
+            self.sample_pixels, lambda at: [*self.read_scaled(at), cut(self.scores, at, np.nan)]
+        )
+        pair = Pair(*(cut(x, Window(0, 0, *scores.shape).grown(maths.REACH), 0) for x in sample))
+        steps = range(math.ceil(math.sqrt(scores.size / SAMPLE_PIXELS)), 0, -1)
+        step = next(step for step in steps if sample[2][::step, ::step].any())  # Gaps may fall in step with one.
+        valid = sample[2][::step, ::step]
+        dates = [maths.local_means(image, pair.valid, maths.SIGMAS[0], step)[valid] for image in pair[:2]]
+        axes = [maths.look_axes(date) for date in dates]
+        look = np.concatenate([date.mean(axis=0) @ each for date, each in zip(dates, axes, strict=True)])
+        margin = np.nanmean(maths.margin(scores[::step, ::step][valid], self.unaided_threshold))
+        middle = np.add(scene.extent[:2], np.divide(scene.extent.shape, 2))
+        return axes, np.array([margin, *np.tile(look, len(maths.SIGMAS)), *middle], np.float32)
+
+
+def _blurred(image: np.ndarray, valid: np.ndarray, step: int) -> np.ndarray:
+    """The look at each blur, for every `step`-th pixel within a halo of `REACH`."""
+
+    def spans(length: int) -> Iterator[slice]:
+        side = step * math.ceil(BLOCK / step)
+        return (slice(start, start + side + 2 * maths.REACH) for start in range(0, length - 2 * maths.REACH, side))
+
+    def block(*at: slice) -> np.ndarray:
+        return np.dstack([maths.local_means(image[at], valid[at], sigma, step) for sigma in maths.SIGMAS])
+
+    height, width = valid.shape
+    return np.vstack([np.hstack([block(rows, cols) for cols in spans(width)]) for rows in spans(height)])
+
+
+class HintedScore:
+    """The score that some hints give. The run's files, the review page and the benchmark all take it from here."""
+
+    def __init__(self, features: HintFeatures, hints: Sequence[Hint]) -> None:
+        self.features, self.hints = features, tuple(hints)
+        each = [features.of_hint(hint) for hint in hints]
+        self._asked = np.concatenate([np.empty((0, len(features.kernel.slopes)), np.float32), *each])
+        changed = np.repeat([hint.changed for hint in hints], list(map(len, each))).astype(bool)
+        self.lesson = maths.learn(features.kernel, self._asked, features.margins(self._asked), changed)
+
+    def score(self, features: np.ndarray, window: Window, step: int = 1) -> np.ndarray:
+        """[h, w] from `HintFeatures.read(window, step)`. A hinted pixel is 1 or 0, whatever the threshold."""
+        score, word = maths.score_of(self._margins(features), self.features.threshold), said(self.hints, window, step)
+        return np.where((word == UNSAID) | np.isnan(score), score, word)
+
+    def suggestions(self, features: np.ndarray, window: Window, step: int, count: int) -> list[list[int]]:
+        """The rows and columns where an answer would teach most, among the pixels of `features`."""
+        unsaid = np.argwhere(~np.isnan(features[..., 0]) & (said(self.hints, window, step) == UNSAID))
+        places = np.random.default_rng(0).choice(unsaid, min(CANDIDATES, len(unsaid)), replace=False)
+        if not len(places):
+            return []
+        candidates = features[tuple(places.T)]
+        best = maths.most_telling(self.features.kernel, candidates, self._margins(candidates), self._asked, count)
+        return (places[best] * step + window[:2]).tolist()
+
+    def _margins(self, features: np.ndarray) -> np.ndarray:
+        return self.lesson(features, self.features.margins(features))

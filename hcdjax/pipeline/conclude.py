@@ -1,0 +1,93 @@
+"""The last stage, which corrections repeat, and the `Result` that it hands back."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from hcdjax.hints import Corrections, agreeing, check_data
+from hcdjax.hints.files import Hints, read_hints, replace_corrections
+from hcdjax.outputs import write_maps
+from hcdjax.pipeline.correct import correct
+from hcdjax.pipeline.evaluate import evaluate
+from hcdjax.runs.detection import Detection
+from hcdjax.runs.folder import claimed
+from hcdjax.runs.model import Detector
+from hcdjax.runs.record import RunRecord
+from hcdjax.runtime.progress import timed
+from hcdjax.training.loop import History
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a run found.
+
+    Attributes:
+        metrics: What `metrics.json` holds.
+        losses: Each loss term's value at each step, by stage and term.
+        warnings: Reasons to doubt the map, as sentences.
+        model: Pass it as `model=` to map another pair from the same sensors. It holds no hints.
+        workdir: Where the files were written, if anywhere.
+    """
+
+    metrics: dict[str, Any]
+    losses: History = field(repr=False)
+    warnings: list[str]
+    model: Detector = field(repr=False)
+    workdir: Path | None
+    _detection: Detection = field(repr=False)
+    _record: RunRecord | None = field(repr=False)
+
+    @cached_property
+    def change_map(self) -> np.ndarray:
+        """uint8 [H, W]: 0 unchanged, 1 changed, 255 no data."""
+        return self._detection.maps.change_map(self._detection.scene.grid.window)
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """float32 [H, W] in [0, 1], NaN for no data."""
+        return np.array(self._detection.maps.scores)
+
+    def with_hints(self, hints: Hints) -> "Result":
+        """The result with these hints as well, without fitting again. The files in `workdir` follow.
+
+        Args:
+            hints: `(row, column, changed)` for each, or a file of points or polygons with a `changed` field.
+                An empty list gives the unaided result.
+        """
+        scene, corrections, folder = self._detection.scene, self._detection.corrections, self.workdir
+        added = read_hints(hints, scene.grid)
+        check_data(added, scene)
+        corrections = corrections._replace(hints=agreeing(corrections.hints + added)) if added else Corrections()
+        with claimed(folder, self._record, overwrite=False) if folder and self._record else nullcontext():
+            if folder and jax.process_index() == 0:
+                replace_corrections(folder, corrections, scene.grid)
+            return conclude(self._detection, corrections, folder, self._record, fitting_seconds(self.metrics))
+
+
+def conclude(
+    detection: Detection,
+    corrections: Corrections,
+    folder: Path | None,
+    record: RunRecord | None,
+    seconds: dict[str, float],
+    tell: Callable[[float], None] = lambda share: None,
+) -> Result:
+    """Follows the corrections, evaluates, and writes to a folder that is claimed. `tell` hears what share is done."""
+    with timed(seconds, "hints") if corrections.hints else nullcontext():
+        detection = correct(detection, corrections, folder, lambda share: tell(share / 2))
+    metrics = evaluate(detection)
+    metrics["seconds"] = seconds
+    if folder and jax.process_index() == 0:
+        write_maps(folder, detection, metrics, lambda share: tell((1 + share) / 2))
+    return Result(metrics, detection.losses, metrics["warnings"], detection.detector, folder, detection, record)
+
+
+def fitting_seconds(metrics: dict[str, Any]) -> dict[str, float]:
+    """Of the stages that `conclude` does not repeat."""
+    return {stage: time for stage, time in metrics.get("seconds", {}).items() if stage not in ("hints", "write")}

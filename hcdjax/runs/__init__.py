@@ -1,0 +1,1 @@
+"""What is stored: the record in `run.json`, the folder, the model, and what a run found."""

@@ -1,0 +1,81 @@
+"""A fitted method with all that it needs to map another pair, and its stored form."""
+
+import json
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from hcdjax import methods
+from hcdjax.config import completed, from_fields, method_name, recorded
+from hcdjax.data.scaling import Scaling, scale
+from hcdjax.data.scene import Pair, Scene
+from hcdjax.errors import InputError
+from hcdjax.runs.released.models import with_former_scoring
+from hcdjax.runtime.window import Window
+from hcdjax.training.checkpoints import checksum, load_tree, save_tree
+from hcdjax.training.method import Method, Sizes
+from hcdjax.training.model import Model, Tree
+
+MODEL_FOLDER = Path("checkpoints", "model")
+
+
+@dataclass(frozen=True)
+class Detector:
+    """`limits` and `threshold` are set by the first scene that is mapped, and then hold for every other."""
+
+    config: ConfigDict
+    sizes: Sizes
+    method: Method
+    model: Model
+    scalings: tuple[Scaling, Scaling]
+    limits: np.ndarray | None = None  # [2, K]: the distances that map to scores of 0 and 1.
+    threshold: float | None = None
+
+    def read(self, scene: Scene, window: Window) -> Pair:
+        return scale(scene.read(window), *self.scalings)
+
+    def check(self, scene: Scene) -> None:
+        expected = tuple(int(scaling.input_bands) for scaling in self.scalings)
+        if expected != (scene.before.bands, scene.after.bands):
+            raise InputError(
+                f"The model was trained on {expected[0]} bands before and {expected[1]} after, but this pair has "
+                f"{scene.before.bands} and {scene.after.bands}. Give the same sensors and bands in the same order."
+            )
+
+    def to_tree(self) -> Tree:
+        return {
+            "config": np.frombuffer(json.dumps(recorded(self.config)).encode(), np.uint8),
+            "sizes": np.array(self.sizes),
+            "model": {name: getattr(self.model, name) for name in ("params", "batch_stats", "constants")},
+            "scalings": {"before": self.scalings[0]._asdict(), "after": self.scalings[1]._asdict()},
+            "threshold": np.array(self.threshold),
+            **({} if self.limits is None else {"limits": self.limits}),
+        }
+
+    def digest(self) -> str:
+        return checksum(self.to_tree()).tobytes().hex()
+
+    def save(self, workdir: Path) -> None:
+        save_tree(workdir / MODEL_FOLDER, self.to_tree())
+
+
+def load_model(workdir: str | os.PathLike[str], config: ConfigDict | None = None) -> Detector:
+    """The model of a finished run. A method from outside the package needs its `config` again, for the code."""
+    path = Path(workdir).expanduser() / MODEL_FOLDER
+    if not os.path.isdir(path):
+        raise InputError(f"{workdir} holds no trained model. Name the folder of a finished run.")
+    tree = load_tree(path)
+    settings = completed(json.loads(tree["config"].tobytes()))
+    if settings["method"] not in methods.NAMES:
+        if config is None or method_name(config) != settings["method"]:
+            raise InputError(f"{workdir} was trained by {settings['method']!r}. Give its config file too.")
+        settings["method"] = config.method
+    config, sizes = from_fields(settings), Sizes(*tree["sizes"].tolist())
+    method = methods.build(config, sizes)
+    model = replace(Model(tuple(method.networks.items()), config.dtype), **tree.get("model", {}))
+    scalings = Scaling(**tree["scalings"]["before"]), Scaling(**tree["scalings"]["after"])
+    method = with_former_scoring(method, model, config)
+    return Detector(config, sizes, method, model, scalings, tree.get("limits"), float(tree["threshold"]))

@@ -1,0 +1,127 @@
+"""`run.json`, which says what a folder's run is. Nothing else reads or writes it."""
+
+import json
+from dataclasses import asdict, dataclass, fields, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+from ml_collections import ConfigDict
+
+from hcdjax import __version__
+from hcdjax.config import INCIDENTAL, recorded
+from hcdjax.data.raster import Raster
+from hcdjax.data.scene import Scene
+from hcdjax.errors import InputError
+from hcdjax.runtime.files import sha256, write_json
+from hcdjax.training.method import Method
+
+FILE = "run.json"
+FORMAT_VERSION = 1
+LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "rasterio")
+
+
+@dataclass(frozen=True)
+class Input:
+    """An image, a truth or a mask, as the run read it."""
+
+    name: str
+    bands: int
+    files: dict[str, str]  # The SHA-256 of each.
+    pixels_sha256: str
+    band_names: tuple[str, ...] = ()
+    unit: str | None = None  # None if the release that wrote it knew no units.
+
+    @classmethod
+    def of(cls, raster: Raster) -> "Input":
+        files = {str(file): sha256(file) for file in raster.files}
+        return cls(raster.name, raster.bands, files, raster.digest(), raster.names, raster.unit)
+
+
+@dataclass(frozen=True)
+class SceneSummary:
+    name: str
+    description: str
+    grid: str
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    scene: SceneSummary
+    config: dict[str, Any]  # By dotted name.
+    terms: dict[str, dict[str, float]]  # Each loss term's weight, by stage.
+    applied_model: str | None  # The digest of a model that was trained elsewhere.
+    inputs: dict[str, Input]  # By role.
+    versions: dict[str, str]
+    devices: list[str]
+    recipe: dict[str, Any] | None = None  # As `Scene.recipe`.
+
+    @classmethod
+    def of(
+        cls, scene: Scene, config: ConfigDict, method: Method | None = None, applied_model: str | None = None
+    ) -> "RunRecord":
+        stages = {stage.name: stage.active_terms for stage in method.stages} if method else {}
+        return cls(
+            SceneSummary(scene.name, scene.description, str(scene.grid)),
+            recorded(config),
+            {stage: {name: term.weight for name, term in terms.items()} for stage, terms in stages.items()},
+            applied_model,
+            {role: Input.of(raster) for role, raster in scene.rasters.items()},
+            {"hcdjax": __version__, **{name: version(name) for name in LIBRARIES}},
+            [f"{device.platform}:{device.id} ({device.device_kind})" for device in jax.devices()],
+            scene.recipe,
+        )
+
+    @classmethod
+    def read(cls, folder: Path) -> "RunRecord | None":
+        """None if the folder has none. The error's message says what the folder holds, and leaves the remedy open."""
+        if not (folder / FILE).exists():
+            return None
+        try:
+            stored = json.loads((folder / FILE).read_bytes())
+            if stored["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{folder} holds a run of a newer hcdjax.")
+            record = _filled(cls, stored)
+            inputs = {role: _filled(Input, each) for role, each in record.inputs.items()}
+            record = replace(record, scene=_filled(SceneSummary, record.scene), inputs=inputs)
+            record.identity()
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(f"{folder} holds a {FILE} that cannot be read.") from None
+        return record
+
+    def write(self, folder: Path) -> None:
+        write_json(folder / FILE, {"format_version": FORMAT_VERSION, "seed": self.config["seed"], **asdict(self)})
+
+    @property
+    def is_of_earlier_release(self) -> bool:
+        return self.versions.get("hcdjax") != __version__
+
+    def differences(self, later: "RunRecord") -> list[str]:
+        """What makes them different runs. A setting that only the later one has is none: a release has added it."""
+        old, new = self.identity(), later.identity()
+        added = {key for key in new.keys() - old.keys() if key.startswith("config.")}
+        unequal = [key for key in old | new if old.get(key) != new.get(key) and key not in added]
+        return [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
+
+    def identity(self) -> dict[str, Any]:
+        """What has to be equal for two runs to be the same. Inputs count by their pixels, not their paths."""
+        return {
+            "config.method": self.config["method"],
+            **{f"the pixels of {role}": each.pixels_sha256[:12] for role, each in self.inputs.items()},
+            "the grid": self.scene.grid,
+            "the applied model": self.applied_model,
+            **{f"config.{name}": value for name, value in self.config.items() if name not in INCIDENTAL},
+            **{
+                f"the weight of {stage}.{name}": weight
+                for stage, weights in self.terms.items()
+                for name, weight in weights.items()
+            },
+        }
+
+
+def _filled(kind: type, stored: Any) -> Any:
+    """The dataclass, from the entries that it knows."""
+    return kind(**{field.name: stored[field.name] for field in fields(kind) if field.name in stored})

@@ -1,0 +1,1 @@
+"""All that exists only to open or repeat the runs of an earlier release."""

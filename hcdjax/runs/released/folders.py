@@ -1,0 +1,105 @@
+"""Recognises the folder that the same command made under an earlier release, whose defaults may have been others."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from hcdjax.config import changed, fields, from_fields, load_config, recorded
+from hcdjax.data.scaling import suited
+from hcdjax.data.scene import Scene
+from hcdjax.errors import InputError
+from hcdjax.runs.folder import is_finished, named_folders
+from hcdjax.runs.model import Detector, load_model
+from hcdjax.runs.record import RunRecord
+from hcdjax.runs.released.reading import as_first_read, as_the_model_knew, is_of_first_release
+
+# By method and schedule, what a field's default has been. The first also stands for a record that lacks the field.
+FORMER_DEFAULTS: dict[str, dict[str, tuple[Any, ...]]] = {
+    "cae:fast": {"train.first_weight": ("zero",)},
+    "cross_prediction:fast": {
+        "align.enabled": (False,),
+        "align.reference": ("before",),
+        "look_for": ("any",),
+        "fit.count": (12_000,),
+        "fit.units": (128,),
+        "fit.round_count": (12,),
+        "fit.stiff_rounds": (3,),
+        "fit.least_error": (0.25,),
+        "fit.novelty": (0.1,),
+        "fit.tail_power": (4.0,),
+        "pool_sigma": (6.0,),
+        "pooled_share": (0.5,),
+        "denoising": (0.6,),
+        "cut": ("knee",),
+    },
+    "sparse_residual:fast": {
+        "averaged": (False,),
+        "network.active_share": (0.1,),
+        "grid.active_share": ((0.05, 0.1, 0.2),),
+        "crf.iterations": (0,),
+    },
+    "sparse_residual:paper": {"averaged": (False,)},
+}
+
+logger = logging.getLogger(__name__)
+
+
+class EarlierRun(NamedTuple):
+    folder: Path
+    record: RunRecord
+    scene: Scene  # As that release read it.
+    plan: ConfigDict | Detector  # With the defaults that it began with.
+
+
+def earlier_run(place: Path, name_folder: bool, scene: Scene, plan: ConfigDict | Detector) -> EarlierRun | None:
+    """The run that this command left in `place`, or under its name there, if it is finished or can be resumed."""
+    folders: Iterable[Path] = [place]
+    if name_folder:
+        settings = recorded(plan.config if isinstance(plan, Detector) else plan)
+        folders = takewhile(Path.exists, named_folders(place, scene.name, settings))
+    for folder in folders:
+        with suppress(InputError):  # Claiming the folder explains what is wrong with it.
+            record = RunRecord.read(folder)
+            if record and record.is_of_earlier_release and (run := _as_begun(folder, record, scene, plan)):
+                news = "Its map is kept" if is_finished(folder) else "It goes on with the settings of that release"
+                logger.warning("An earlier release made the run in %s. %s; --overwrite fits afresh.", folder, news)
+                return run
+    return None
+
+
+def with_former_defaults(config: ConfigDict, stored: dict[str, Any]) -> ConfigDict:
+    """Where the config has today's default and the stored settings a former one. What the user chose stays."""
+    name = f"{config.method}:{config.schedule}"
+    if name not in FORMER_DEFAULTS:
+        return config
+    today = load_config(config.method if config.schedule == "fast" else name)
+    ours, defaults, theirs = (dict(fields(each)) for each in (config, today, from_fields(_completed(stored))))
+    former = [field for field, values in FORMER_DEFAULTS[name].items() if theirs.get(field) in values]
+    return changed(config, {field: theirs[field] for field in former if ours.get(field) == defaults[field]})
+
+
+def _as_begun(folder: Path, record: RunRecord, scene: Scene, plan: ConfigDict | Detector) -> EarlierRun | None:
+    if not is_finished(folder) and not any(folder.glob("checkpoints/[0-9]*")):
+        return None
+    if isinstance(plan, Detector):
+        scene = as_the_model_knew(scene, plan.scalings)
+        # A model's digest covers its settings, which each release completes in its own way.
+        same = record.applied_model and load_model(folder, plan.config).digest() == plan.digest()
+        ours = RunRecord.of(suited(scene, plan.scalings), plan.config, None, record.applied_model if same else "other")
+    else:
+        scene = as_first_read(scene) if is_of_first_release(record) else scene
+        plan = with_former_defaults(plan, record.config)
+        ours = RunRecord.of(scene, plan)
+    theirs = replace(record, config=recorded(from_fields(_completed(record.config))), terms={})
+    return None if theirs.differences(ours) else EarlierRun(folder, record, scene, plan)
+
+
+def _completed(stored: dict[str, Any]) -> dict[str, Any]:
+    former = FORMER_DEFAULTS.get(f"{stored['method']}:{stored.get('schedule')}", {})
+    return {field: values[0] for field, values in former.items()} | stored
