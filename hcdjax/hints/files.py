@@ -6,6 +6,7 @@ import logging
 import math
 import numbers
 import os
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -34,13 +35,14 @@ TABLES = (".csv", ".tsv", ".txt")
 PIXELS = (("column", "row"), ("col", "row"))
 DEGREES = tuple((x, y) for x in ("longitude", "lon", "long", "lng") for y in ("latitude", "lat"))
 OWN = (("x", "y"), ("easting", "northing"))
+COLUMNS = (("wkt",), ("wkt_geom",), *DEGREES, *OWN, *PIXELS, ("geometry",), ("geom",))  # The first that are there.
 HINTS_FILE = "hints.geojson"
 FORMAT_VERSION = 1
 logger = logging.getLogger(__name__)
 
 
 class _Feature(NamedTuple):
-    """A hint as a file has it. Without a `crs`, its coordinates are the grid's own."""
+    """A hint as a file has it. Without a `crs`, its coordinates are the grid's own, or else degrees."""
 
     place: shapely.Geometry
     crs: CRS | None
@@ -55,7 +57,7 @@ def read_hints(source: Hints, grid: Grid) -> tuple[Hint, ...]:
     if not os.path.isfile(path):
         raise InputError(f"There is no file of hints {os.fspath(source)!r}. Check the path.")
     if path.suffix.lower() not in (*TABLES, *vectors.SUFFIXES):
-        raise InputError(f"{path} is not a kind of file that holds hints. Give GeoJSON, a GeoPackage or CSV.")
+        raise InputError(f"{path} is not a kind of file that holds hints. Give GeoJSON, a GeoPackage, KML or CSV.")
     found = list(_from_table(path, grid) if path.suffix.lower() in TABLES else _from_vectors(path))
     features = [each for each in found if isinstance(each, _Feature)]
     if features and grid.transform is None:
@@ -83,9 +85,12 @@ def _from_triple(triple: Any, name: str, grid: Grid) -> Hint:
 def _from_table(path: Path, grid: Grid) -> Iterator[Hint | _Feature]:
     for line, cells in tables.read_table(path, FIELD):
         name = f"The hint on line {line} of {path}"
-        axes = next((pair for pair in (*DEGREES, *OWN, *PIXELS) if set(pair) <= cells.keys()), None)
+        axes = next((pair for pair in COLUMNS if set(pair) <= cells.keys()), None)
         if not axes:
-            raise InputError(f"{path} has no coordinates. Name its columns lon and lat, x and y, or row and column.")
+            raise InputError(f"{path} has no coordinates. Name its columns lon and lat, x and y, row and col, or WKT.")
+        if len(axes) == 1:
+            yield from _features(_from_wkt(cells[axes[0]], name), None, cells[FIELD], name)
+            continue
         if axes in DEGREES and not grid.on_earth:
             raise InputError(f"{path} is in degrees, but the images are not placed on Earth. Give row and column.")
         x, y = (tables.number(cells[axis], name, degrees=axes in DEGREES) for axis in axes)
@@ -107,20 +112,39 @@ def _from_vectors(path: Path) -> Iterator[_Feature]:
             continue
         for number, (geometry, value) in enumerate(zip(layer.geometries, layer.fields[FIELD], strict=True), 1):
             name = f"Hint {number} of {path}" + f" (layer {layer.name})" * (len(layers) > 1)
-            parts = shapely.get_parts(shapely.get_parts(geometry))
-            if not len(parts) or not np.isfinite(shapely.bounds(parts)).all() or 1 in shapely.get_dimensions(parts):
-                raise InputError(f"{name} is neither a point nor a polygon. Draw it as one, or leave it out.")
-            for place in [geometry] if geometry.geom_type == "MultiPolygon" else parts:
-                yield _Feature(place, layer.crs, value, name)
+            yield from _features(geometry, layer.crs, value, name)
+
+
+def _from_wkt(text: str, name: str) -> shapely.Geometry:
+    spaced = re.sub(r"(?i)(?<=[a-y])(ZM?|M)(?=\s*\()", r" \1", " ".join(text.split()))  # QGIS writes PointZ.
+    if (geometry := shapely.from_wkt(spaced.replace("−", "-"), on_invalid="ignore")) is None:
+        raise InputError(f"{name} has {text[:40]!r} for its place. Write WKT, such as POINT (9.1 45.2).")
+    return shapely.force_2d(geometry)
+
+
+def _features(geometry: shapely.Geometry, crs: CRS | None, answer: Any, name: str) -> list[_Feature]:
+    parts = shapely.get_parts(shapely.get_parts(geometry))
+    if not len(parts) or not np.isfinite(shapely.bounds(parts)).all() or 1 in shapely.get_dimensions(parts):
+        raise InputError(f"{name} is neither a point nor a polygon. Draw it as one, or leave it out.")
+    return [_Feature(x, crs, answer, name) for x in ([geometry] if geometry.geom_type == "MultiPolygon" else parts)]
 
 
 def _placed(feature: _Feature, grid: Grid) -> Hint:
     place, crs, answer, name = feature
     # GeoJSON is in degrees by definition, but is often saved in metres.
     usable = crs and (crs.is_projected or (crs.is_geographic and np.abs(place.bounds).max() <= 720))
-    source = Grid(1, 1, crs if usable and grid.on_earth else grid.crs, Affine.identity())
-    place = shapely.transform(place, lambda points: to_pixels(points.T, source, grid).T)
-    return Hint.on(grid, place, _answer(answer, name), name)
+    changed = _answer(answer, name)
+
+    def hint(system: CRS | None) -> Hint:
+        source = Grid(1, 1, system, Affine.identity())
+        return Hint.on(grid, shapely.transform(place, lambda at: to_pixels(at.T, source, grid).T), changed, name)
+
+    try:
+        return hint(crs if usable and grid.on_earth else grid.crs)
+    except InputError:
+        if usable or not grid.on_earth or (np.abs(place.bounds) > (360, 90, 360, 90)).any():
+            raise
+        return hint(WGS84)
 
 
 def _answer(value: Any, name: str) -> bool:

@@ -1,4 +1,6 @@
 import json
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pyogrio.raw
@@ -40,6 +42,9 @@ def geojson(path, *features, **members):
         (PLACED, "X,Y,fid,changed\r\n400203,4999893,1,true\r\n400058,4999699,2,false\r\n", "utf-8-sig"),
         (PLACED, f"Flut é\n\nLat;Lon;Changed\n{LAT};{LON};yes\n;;\n{LAT2};{LON2};No".replace(".", ","), "cp1252"),
         (PLACED, 'easting\tnorthing\tchanged\n"400,203.0"\t4 999 893\t1.0\n400.058,0\t4,999,699\t0.0\n', "utf-16"),
+        (PLACED, f"X,Y,fid,changed\n{LON},{LAT},1,1\n{LON2},{LAT2},2,0\n", "utf-8"),
+        (PLACED, f'WKT,x,y,changed\n"POINT ({LON} {LAT})",0,0,"1"\n"MULTIPOINT (({LON2} {LAT2}))",0,0,"0"\n', "utf-8"),
+        (PLACED, "wkt_geom\tchanged\nPointZ (400203 4999893 0)\t1\nPoint (400058 4999699)\t0\n", "utf-8"),
         (PLAIN, "x, y, changed\n20.9, 10.1, 1\n5, 30, 0\n", "utf-8"),
         (PLAIN, "x,y,changed\n20.9,-10.1,1\n5.5,-30.5,0\n", "utf-8"),
     ],
@@ -72,6 +77,21 @@ def test_a_geopackage_of_points_and_polygons_in_another_crs(tmp_path):
     hints = read_hints(tmp_path / "h.gpkg", PLACED)
     assert_array_equal(said(hints, PLACED.window), expected)
     assert_array_equal(said(hints, PLACED.window._replace(top=2, height=46), 2), expected[2::2, ::2])
+
+
+@pytest.mark.parametrize("name", ["h.kml", "h.kmz", "h!.gpkg", "now! #2/h;1.shp", "a?b!c/h.fgb"])
+def test_any_vector_format_under_any_name(name, tmp_path):
+    name, plain = Path(name), tmp_path / f"h{Path(name).suffix.replace('kmz', 'kml')}"
+    points = shapely.to_wkb(shapely.points([LON, LON2], [LAT, LAT2]))
+    about = {"geometry_type": "Point", "crs": "EPSG:4326", "driver": "KML" if plain.suffix == ".kml" else None}
+    pyogrio.raw.write(plain, points, [np.array([1, 0], "i4")], ["changed"], **about)
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    for file in list(tmp_path.glob("h.*")):
+        file.rename(tmp_path / name.with_suffix(file.suffix))
+    if name.suffix == ".kmz":
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            archive.write(plain, "doc.kml")
+    assert sorted(triples(read_hints(tmp_path / name, PLACED))) == EXPECTED
 
 
 def test_no_hint_is_dropped_or_mirrored_in_silence(tmp_path):
@@ -108,6 +128,8 @@ def test_polygons_may_touch_be_tiny_or_reach_beyond_the_scene(tmp_path):
         ("row;col;changed\n1,234;1;1", "may be 1234 or 1.234"),
         ("lon,lat,changed\n13,7,45,1,1", "more cells than its header"),
         ("row,col,changed\n# A remark\n#N/A,1,1", "line 3 .* '#N/A' is not a number"),
+        ("X,Y,changed\n45.1,13.7,1", r"\(x 45.1, y 13.7\) lies outside"),
+        ("WKT,changed\nPOINT (1),1", "line 2 .* Write WKT"),
         ("a,b,changed\n1,1,1", "has no coordinates"),
         ("10,20,1", "no column named changed"),
         ({"class": 1, "place": FIELD}, "no field named changed"),

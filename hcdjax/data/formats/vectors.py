@@ -1,8 +1,11 @@
 """Reads GeoJSON, GeoPackage, Shapefile and their like: the area that they cover, or each feature with its fields."""
 
+import io
 import json
 import re
 import warnings
+import zipfile
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -11,13 +14,14 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from hcdjax.data.formats.archives import Member
+from hcdjax.data.formats.archives import MAX_READ_BYTES, Member
 from hcdjax.data.masks import Shapes
 from hcdjax.data.raster import WGS84
 from hcdjax.errors import InputError, unknown
 
 GEOJSON = (".geojson", ".json")
-SUFFIXES = (*GEOJSON, ".gpkg", ".shp", ".fgb", ".kml")
+XML = (".kml", ".gml")
+SUFFIXES = (*GEOJSON, *XML, ".kmz", ".gpkg", ".shp", ".fgb")
 CLASS_FIELD = re.compile(r"changed?|class|label|value|dn|gridcode|raster_val|flood(ed)?|mask", re.I)
 FLAGS = {"0": False, "0.0": False, "false": False, "1": True, "1.0": True, "true": True}
 FAULTS = (RuntimeError, ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError)
@@ -35,12 +39,13 @@ def layers(member: Member) -> dict[str, int]:
             warnings.simplefilter("ignore")
             found = pyogrio.list_layers(_source(member))
     except pyogrio.errors.DataSourceError as error:
-        if member.suffix in (".gpkg", ".gml"):  # Also a cloud mask without clouds.
+        cloudless = member.suffix == ".gml" and re.search(rb"(</\w+:Mask>|/>)\s*$", member.read())
+        if member.suffix == ".gpkg" or cloudless:
             return {}
         raise _damaged(member, error) from error
     spatial = [(name, number, kind) for number, (name, kind) in enumerate(found) if kind]
     areas = [each for each in spatial if not re.search("Point|Line", each[2])] or spatial
-    return {name if member.suffix in (".gpkg", ".kml") else stem: number for name, number, _ in areas}
+    return {name if member.suffix in (".gpkg", ".kml", ".kmz") else stem: number for name, number, _ in areas}
 
 
 def read_shapes(members: Sequence[Member], wanted: str | None, name: str) -> Shapes:
@@ -129,10 +134,23 @@ def _source(member: Member) -> str | bytes:
     """Text is handed over as bytes, so that GDAL writes nothing beside it. What may refer to a server is refused."""
     if member.suffix in GEOJSON:
         return json.dumps(_parsed(member)).encode()
-    with member.open() as file:
+    text = _kml_within(member) if member.suffix == ".kmz" else member.read() if member.suffix in XML else None
+    with member.open() if text is None else io.BytesIO(text) as file:
         if re.search(rb"<OGR|WFS_Capabilities|^\s*\{", file.read(4096)):
             raise _damaged(member, ValueError("its content does not match its suffix"))
-    return member.read() if member.suffix in (".gml", ".kml") else member.address
+    # pyogrio takes a plain path for a URI, in which these characters have a meaning. GDAL's own it leaves alone.
+    odd = re.search("[!#?;]", member.address) and not member.address.startswith("/vsi")
+    return text or "/vsisubfile/0," * bool(odd) + member.address
+
+
+def _kml_within(kmz: Member) -> bytes:
+    """The first is its document, as for Google Earth."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(kmz.read())) as archive:
+            names = [name for name in archive.namelist() if name.lower().endswith(".kml")]
+            return archive.open(min(names, key=lambda name: name.count("/"))).read(MAX_READ_BYTES)
+    except (zipfile.BadZipFile, zlib.error, ValueError, RuntimeError) as error:
+        raise _damaged(kmz, ValueError("it is not a zip with a KML file in it")) from error
 
 
 def _damaged(source: Member | str, error: Exception) -> InputError:
@@ -142,7 +160,7 @@ def _damaged(source: Member | str, error: Exception) -> InputError:
     )
     return InputError(
         f"{name} cannot be read ({cause.splitlines()[0][:160]}). "
-        "Give GeoJSON, a GeoPackage, or a Shapefile with its .shx, .dbf and .prj."
+        "Give GeoJSON, KML, a GeoPackage, or a Shapefile with its .shx, .dbf and .prj."
     )
 
 

@@ -25,7 +25,7 @@ from hcdjax.errors import InputError
 
 IMAGES = (".tif", ".tiff", ".jp2", ".img", ".dat", ".bsq", ".bil", ".bip", ".nc", ".vrt")
 PICTURES = (".png", ".jpg", ".jpeg", ".bmp")  # Beside images, these are their previews.
-SIDECARS = (".xml", ".ovr", ".msk", ".hdr", ".prj", ".tfw", ".pgw", ".jgw", ".wld", ".txt", ".json", ".kmz", ".md")
+SIDECARS = (".xml", ".ovr", ".msk", ".hdr", ".prj", ".tfw", ".pgw", ".jgw", ".wld", ".txt", ".json", ".md")
 HEADERS = re.compile(r"MTD_MSIL\w+\.xml|manifest\.safe|(?P<scene>.+)_MTL\.(txt|xml|json)", re.I)
 EARTH_ENGINE_TILE = re.compile(r"-?\d{10}-\d{10}$")
 
