@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).parents[1]
-SHARED = ROOT.parent / "shared"
+DATA_DIR = Path(os.environ.get("HCDJAX_DATA_DIR") or ROOT.parent / "shared/data").expanduser().absolute()
 
 # Set before JAX starts, and handed on to every process that a test starts.
 os.environ["HCDJAX_CACHE_DIR"] = os.environ.setdefault("HCDJAX_TEST_CACHE", tempfile.mkdtemp(prefix="hcdjax-"))
@@ -31,10 +31,12 @@ def pytest_sessionstart():
     use_compilation_cache()
 
 
-def _shared(name):
-    if not (SHARED / name).is_dir():
-        pytest.skip(f"needs the public files in ../shared/{name}")
-    return SHARED / name
+def _public_files(name):
+    """A folder in the data folder, or beside it."""
+    for folder in (DATA_DIR / name, DATA_DIR.parent / name):
+        if folder.is_dir():
+            return folder
+    pytest.skip(f"needs $HCDJAX_DATA_DIR/{name}: see docs/contributing.md")
 
 
 @pytest.fixture
@@ -44,12 +46,24 @@ def rng():
 
 @pytest.fixture
 def data_dir():
-    return _shared("data")
+    from hcdjax.data.datasets import catalogue
+
+    folders = {
+        edition.folder or name for name, editions in catalogue().items() for edition in editions if edition.files
+    }
+    if not all((DATA_DIR / folder).is_dir() for folder in folders):
+        pytest.skip("needs the named datasets in $HCDJAX_DATA_DIR: see docs/contributing.md")
+    return DATA_DIR
 
 
 @pytest.fixture
 def rasters():
-    return _shared("rasters")
+    return _public_files("rasters")
+
+
+@pytest.fixture
+def study_dir():
+    return _public_files("study")
 
 
 @pytest.fixture

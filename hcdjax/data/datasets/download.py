@@ -1,4 +1,4 @@
-"""Downloads a file whose checksum is known."""
+"""Downloads a file, and checks it."""
 
 import logging
 import time
@@ -14,8 +14,11 @@ class DownloadError(Exception):
     """Its message goes on from "The file is missing, and"."""
 
 
-def fetch(url: str, sha256: str, path: Path) -> None:
-    """The file appears whole and checked, or not at all. A failure that may pass is tried again."""
+def fetch(url: str, sha256: str | None, path: Path) -> None:
+    """The file appears whole and checked, or not at all. A failure that may pass is tried again.
+
+    Without a checksum, the caller has to check what the file holds.
+    """
     import pooch
 
     def download(url: str, draft: str, _: Any) -> None:
@@ -27,7 +30,7 @@ def fetch(url: str, sha256: str, path: Path) -> None:
     pooch.get_logger().setLevel(logging.WARNING)
     for pause in (*PAUSES, None):
         try:
-            pooch.retrieve(url, f"sha256:{sha256}", path.name, path.parent, downloader=download)
+            pooch.retrieve(url, sha256 and f"sha256:{sha256}", path.name, path.parent, downloader=download)
             return
         except OSError as error:
             status = getattr(getattr(error, "response", None), "status_code", None)
