@@ -1,7 +1,7 @@
 """The one-call interface."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -29,6 +29,8 @@ def detect(
     workdir: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     hints: Hints | None = None,
+    kinds: Iterable[int] | None = None,
+    min_area: float | None = None,
     **reading: Any,
 ) -> Result:
     """Maps what changed between two images: arrays [H, W] or [H, W, C] with NaN for no data, xarrays, or paths.
@@ -42,6 +44,8 @@ def detect(
         workdir: Where to write the run's files. Without it, none are written.
         overwrite: Replace a different run in `workdir`.
         hints: Places that did or did not change, as for `Result.with_hints`.
+        kinds: The kinds of change that the map holds, as for `Result.with_kinds`.
+        min_area: Drops smaller regions. In m² or, without georeferencing, in pixels.
         reading: The keywords of `open_scene`, such as `mask`, `area`, `before_bands` and `nodata`.
     """
     settings = {**(settings or {}), **({} if seed is None else {"seed": seed})}
@@ -58,4 +62,4 @@ def detect(
     if not isinstance(plan, Detector):
         plan = changed(plan, {"download": reading.setdefault("download", plan.download)})
     scene = open_scene(before, after, truth, **reading)
-    return run(scene, plan, workdir, overwrite=overwrite, hints=hints)
+    return run(scene, plan, workdir, overwrite=overwrite, hints=hints, kinds=kinds, min_area=min_area)

@@ -29,6 +29,8 @@ hcdjax maps what changed between two images from different sensors, without labe
 --config           a method or config file; --config.FIELD=VALUE changes a setting
 --model            the folder of a finished run, whose model is applied without training
 --look_for         darker or brighter maps only that kind of change, such as a flood on radar; default: any
+--kinds            the kinds of change to map, by their numbers in the report, such as 1,3, or none
+--min_area         drops smaller regions: in m², or without georeferencing in pixels
 --hints            points or polygons with a `changed` field, or a CSV of them, that correct the map
 --review           the folder of a finished run, whose map is corrected by clicks in the browser
 --workdir          where results go (default: under runs/); the same command resumes, --overwrite replaces
@@ -37,6 +39,7 @@ hcdjax maps what changed between two images from different sensors, without labe
 _TEXT = (
     "before", "after", "before_bands", "after_bands", "truth", "truth_ignore", "mask", "no_change", "nodata",
     "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator", "look_for", "hints", "review",
+    "kinds", "min_area",
 )  # fmt: skip
 _SWITCHES = {
     "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,
@@ -87,6 +90,27 @@ def bands(text: str | None, flag: str) -> list[int | str]:
         else:
             raise InputError(f"--{flag} takes band names or numbers from 1, such as VV,VH or 2-8, not {text!r}.")
     return chosen
+
+
+def kinds(text: str | None) -> list[int] | None:
+    """`1,3`, `1-3` or `none`."""
+    if text is None:
+        return None
+    if text.strip().lower() in ("none", "[]"):
+        return []
+    with suppress(InputError):
+        if (chosen := bands(text, "kinds")) and all(isinstance(kind, int) for kind in chosen):
+            return list(map(int, chosen))
+    raise InputError(f"--kinds takes numbers from the report, such as 1,3, or none, not {text!r}.")
+
+
+def area(text: str | None) -> float | None:
+    """No separator of thousands, which could be a decimal one."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        return 0.0 if text.strip().lower() == "none" else float(text)
+    raise InputError(f"--min_area takes a plain number of m², such as 5000, or of pixels, not {text!r}.")
 
 
 def number(text: str | None, flag: str) -> float | None:

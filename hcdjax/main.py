@@ -70,6 +70,7 @@ def _run(options: Any, settings: dict[str, str]) -> None:
         os.environ.update(PROJ_NETWORK="OFF", HF_HUB_OFFLINE="1")  # Both may fetch files of their own accord.
     if options.workdir:
         writable(options.workdir)
+    said: Any = {"hints": options.hints, "kinds": flags.kinds(options.kinds), "min_area": flags.area(options.min_area)}
     scene = _scene(options, config)
     if options.distributed or options.coordinator:
         from hcdjax.runtime.devices import join_hosts
@@ -80,7 +81,9 @@ def _run(options: Any, settings: dict[str, str]) -> None:
 
     plan = load_model(options.model, config) if options.model else config
     workdir, unnamed = options.workdir or "runs", not options.workdir
-    result = run(scene, plan, workdir, name_folder=unnamed, overwrite=options.overwrite, hints=options.hints)
+    result = run(scene, plan, workdir, name_folder=unnamed, overwrite=options.overwrite, **said)
+    for kind in result.metrics["kinds"]:
+        logger.info("%s", _kind(kind))
     print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")
 
 
@@ -93,16 +96,29 @@ def _summary(metrics: dict[str, Any]) -> str:
 
     if "unaided" not in metrics:
         return f"Changed: {figures(metrics)}."
-    count = metrics["hints"]
-    aid = f"{count} hint{'s' * (count > 1)}" if count else "your threshold"
-    return f"Changed, with {aid}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
+    return f"Changed, with {metrics['aid']}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
+
+
+def _kind(kind: dict[str, Any]) -> str:
+    size = f"{kind['area_km2']:,.4g} km²" if "area_km2" in kind else f"{kind['pixels']:,} pixels"
+    return f"Kind {kind['kind']}, {size}, {'in the map' if kind['in_map'] else 'left out'}: {kind['words']}."
 
 
 def _review(options: Any, settings: dict[str, str]) -> None:
     """The run has its settings. Flags may only say where its inputs and its method's code are now."""
     from hcdjax.config import load_config
 
-    unused = ("model", "workdir", "overwrite", "dataset", "look_for", "hints", "distributed", "coordinator")
+    unused: tuple[str, ...] = (
+        "model",
+        "workdir",
+        "overwrite",
+        "dataset",
+        "look_for",
+        "hints",
+        "distributed",
+        "coordinator",
+    )
+    unused += ("kinds", "min_area")
     for name in (*(f"config.{field}" for field in settings), *(name for name in unused if options[name].present)):
         raise InputError(f"--review opens a run as it is. Leave out --{name}, or give it to the run's own command.")
     places = {

@@ -1,7 +1,5 @@
-"""Reads hints from a list, a CSV file or a file of points and polygons, and keeps a run's in `hints.geojson`."""
+"""Reads hints from a list, a CSV file or a file of points and polygons."""
 
-import itertools
-import json
 import logging
 import math
 import numbers
@@ -22,8 +20,7 @@ from hcdjax.data.formats.vectors import read_layers
 from hcdjax.data.grids import to_pixels
 from hcdjax.data.raster import WGS84, Grid
 from hcdjax.errors import InputError
-from hcdjax.hints import Corrections, Hint, agreeing
-from hcdjax.runtime.files import write_text
+from hcdjax.hints import Hint, agreeing
 
 Hints = str | os.PathLike[str] | Iterable[tuple[int, int, bool]]
 FIELD = "changed"
@@ -36,8 +33,6 @@ PIXELS = (("column", "row"), ("col", "row"))
 DEGREES = tuple((x, y) for x in ("longitude", "lon", "long", "lng") for y in ("latitude", "lat"))
 OWN = (("x", "y"), ("easting", "northing"))
 COLUMNS = (("wkt",), ("wkt_geom",), *DEGREES, *OWN, *PIXELS, ("geometry",), ("geom",))  # The first that are there.
-HINTS_FILE = "hints.geojson"
-FORMAT_VERSION = 1
 logger = logging.getLogger(__name__)
 
 
@@ -152,50 +147,3 @@ def _answer(value: Any, name: str) -> bool:
         given = "nothing" if word in ("", "none", "nan") else repr(str(value))
         raise InputError(f"{name} has {given} for {FIELD}. Write 1 for changed, or 0 for unchanged.")
     return ANSWERS[word]
-
-
-def load_corrections(folder: Path, grid: Grid) -> Corrections:
-    path = folder / HINTS_FILE
-    if not path.exists():
-        return Corrections()
-    try:
-        stored = json.loads(path.read_bytes())
-        newer, threshold = stored.get("format_version", 1) > FORMAT_VERSION, stored.get("threshold")
-        if not (threshold is None or 0 <= threshold < 1):
-            raise ValueError("its threshold is not from 0 to below 1")
-    except (ValueError, TypeError, AttributeError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Mend it, or move it away.") from None
-    if newer:
-        raise InputError(f"{path} was written by a newer hcdjax. Upgrade to read it.")
-    return Corrections(read_hints(path, grid), threshold)
-
-
-def store_corrections(folder: Path, corrections: Corrections, grid: Grid) -> None:
-    """In longitude and latitude, or else in what coordinates the grid has."""
-    if corrections == Corrections():
-        (folder / HINTS_FILE).unlink(missing_ok=True)
-        return
-
-    def placed(points: np.ndarray) -> np.ndarray:
-        systems = (WGS84, grid.crs) if grid.on_earth else (grid.crs,)
-        options = (to_pixels(points.T, grid, Grid(1, 1, crs, Affine.identity())).T for crs in systems)
-        return next(each for each in options if np.isfinite(each).all())
-
-    places = shapely.transform([hint.place for hint in corrections.hints], placed) if corrections.hints else []
-    features = [
-        {"type": "Feature", "properties": {"changed": hint.changed}, "geometry": shapely.geometry.mapping(place)}
-        for hint, place in zip(corrections.hints, places, strict=True)
-    ]
-    content = {"type": "FeatureCollection", "format_version": FORMAT_VERSION, "threshold": corrections.threshold}
-    write_text(folder / HINTS_FILE, json.dumps(content | {"features": features}, allow_nan=False) + "\n")
-
-
-def replace_corrections(folder: Path, corrections: Corrections, grid: Grid) -> None:
-    """Stores it. If that would lose a stored hint, the old file is kept under another name."""
-    stored = load_corrections(folder, grid)
-    if lost := set(stored.hints) - set(corrections.hints):
-        names = (folder / f"hints-{number}.geojson" for number in itertools.count(1))
-        kept = (folder / HINTS_FILE).rename(next(name for name in names if not name.exists()))
-        logger.warning("%d of the run's earlier hints no longer apply. They are kept in %s.", len(lost), kept)
-    if corrections != stored:
-        store_corrections(folder, corrections, grid)

@@ -30,6 +30,7 @@ class HintFeatures:
     scene: Scene
     read_scaled: Callable[[Window], Pair]
     scores: Any  # [H, W], unaided.
+    kinds: Any  # [H, W]
     unaided_threshold: float
     sample_pixels: int
     _of_hints: dict[Hint, np.ndarray] = field(default_factory=dict)
@@ -45,20 +46,26 @@ class HintFeatures:
         return maths.Kernel.of(axes, math.sqrt(self.scene.extent.pixels))
 
     def read(self, window: Window, step: int = 1) -> np.ndarray:
-        """The features [h, w, F] of every `step`-th pixel, with a first that is NaN for no data."""
+        """[h, w, F + 1] for every `step`-th pixel: its features, the first NaN for no data, and then its kind."""
         (before, after), mean = self._axes
         pair = self.read_scaled(window.grown(maths.REACH))
         looks = _blurred(np.dstack([pair.before @ before, pair.after @ after]), pair.valid, step)
         margins = maths.margin(cut(self.scores, window, np.nan)[::step, ::step], self.unaided_threshold)
         rows, cols = np.mgrid[window.top : window.bottom : step, window.left : window.right : step]
-        return np.dstack([margins, looks, np.float32(rows), np.float32(cols)]) - mean
+        kinds = cut(self.kinds, window, 0)[::step, ::step]
+        return np.dstack([margins, looks, np.float32(rows), np.float32(cols), kinds]) - np.pad(mean, (0, 1))
 
-    def margins(self, features: np.ndarray) -> np.ndarray:
-        """The unaided ones: [..., F] → [...]."""
-        return features[..., 0] + self._axes[1][0]
+    def chosen(self, values: np.ndarray, turned: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """From what `read` gives, the features [..., F] and the margins [...] once those kinds are mirrored."""
+        features, mean = values[..., :-1].copy(), self._axes[1][0]
+        margins = features[..., 0] + mean
+        if turned:
+            margins = np.where(np.isin(values[..., -1], turned), -margins, margins)
+            features[..., 0] = margins - mean
+        return features, margins
 
     def of_hint(self, hint: Hint) -> np.ndarray:
-        """The features [n, F] of the pixels that stand for it."""
+        """What `read` gives, [n, F + 1], for the pixels that stand for it."""
         if hint not in self._of_hints:
             pixels = islice(hint.pixels(self.scene), POLYGON_PIXELS)
             self._of_hints[hint] = np.concatenate([self.read(pixel)[0] for pixel in pixels])
@@ -100,16 +107,19 @@ def _blurred(image: np.ndarray, valid: np.ndarray, step: int) -> np.ndarray:
 class HintedScore:
     """The score that some hints give. The run's files, the review page and the benchmark all take it from here."""
 
-    def __init__(self, features: HintFeatures, hints: Sequence[Hint]) -> None:
-        self.features, self.hints = features, tuple(hints)
+    def __init__(self, features: HintFeatures, hints: Sequence[Hint], turned: Sequence[int] = ()) -> None:
+        """`turned` are the kinds that the user has moved into or out of the map."""
+        self.features, self.hints, self.turned = features, tuple(hints), turned
         each = [features.of_hint(hint) for hint in hints]
-        self._asked = np.concatenate([np.empty((0, len(features.kernel.slopes)), np.float32), *each])
+        asked = np.concatenate([np.empty((0, len(features.kernel.slopes) + 1), np.float32), *each])
         changed = np.repeat([hint.changed for hint in hints], list(map(len, each))).astype(bool)
-        self.lesson = maths.learn(features.kernel, self._asked, features.margins(self._asked), changed)
+        self._asked, margins = features.chosen(asked, turned)
+        self.lesson = maths.learn(features.kernel, self._asked, margins, changed)
 
     def score(self, features: np.ndarray, window: Window, step: int = 1) -> np.ndarray:
         """[h, w] from `HintFeatures.read(window, step)`. A hinted pixel is 1 or 0, whatever the threshold."""
-        score, word = maths.score_of(self._margins(features), self.features.threshold), said(self.hints, window, step)
+        margins = self.lesson(*self.features.chosen(features, self.turned))
+        score, word = maths.score_of(margins, self.features.threshold), said(self.hints, window, step)
         return np.where((word == UNSAID) | np.isnan(score), score, word)
 
     def suggestions(self, features: np.ndarray, window: Window, step: int, count: int) -> list[list[int]]:
@@ -118,9 +128,8 @@ class HintedScore:
         places = np.random.default_rng(0).choice(unsaid, min(CANDIDATES, len(unsaid)), replace=False)
         if not len(places):
             return []
-        candidates = features[tuple(places.T)]
-        best = maths.most_telling(self.features.kernel, candidates, self._margins(candidates), self._asked, count)
+        candidates, margins = self.features.chosen(features[tuple(places.T)], self.turned)
+        best = maths.most_telling(
+            self.features.kernel, candidates, self.lesson(candidates, margins), self._asked, count
+        )
         return (places[best] * step + window[:2]).tolist()
-
-    def _margins(self, features: np.ndarray) -> np.ndarray:
-        return self.lesson(features, self.features.margins(features))

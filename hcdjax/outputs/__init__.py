@@ -10,14 +10,10 @@ from typing import Any
 from hcdjax.data.scene import Scene
 from hcdjax.outputs import polygons
 from hcdjax.outputs.geotiff import write_geotiff
-from hcdjax.outputs.report import pictures, render_report
+from hcdjax.outputs.report import draw, pictures, render_report
 from hcdjax.runs.detection import Detection, Maps
-from hcdjax.runs.folder import VIEWS as VIEWS
-from hcdjax.runs.folder import _write_losses as _write_losses
-from hcdjax.runs.folder import write_training as write_training
 from hcdjax.runtime.files import whole_or_not_at_all, write_json, write_text
 from hcdjax.runtime.progress import timed
-from hcdjax.training.loop import History as History
 
 UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
 logger = logging.getLogger(__name__)
@@ -28,7 +24,7 @@ def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell
     scene, maps, unaided = detection.scene, detection.maps, detection.unaided
     # The unaided maps go first and are removed last, so that they are never without a file.
     layers = dict(zip(UNAIDED, (unaided.change_map, unaided.score), strict=True)) if unaided else {}
-    layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score}
+    layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score, "change_kind.tif": maps.change_kind}
     with timed(metrics["seconds"], "write"):
         for done, (name, read) in enumerate(layers.items(), 1):
             write_geotiff(folder / name, scene.grid, read)
@@ -38,7 +34,7 @@ def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell
         if scene.grid.on_earth:
             _write_polygons(folder, scene, maps, metrics)
         tell(0.75)
-        drawn = pictures.draw(scene, maps)
+        drawn = draw(detection)
         with whole_or_not_at_all(folder / "overview.png") as draft:
             pictures.side_by_side(drawn).save(draft)
         write_text(folder / "report.html", render_report(detection, drawn, metrics))

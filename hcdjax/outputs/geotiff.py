@@ -15,7 +15,12 @@ from hcdjax.runs.detection import NO_DATA
 from hcdjax.runtime.files import whole_or_not_at_all
 from hcdjax.runtime.window import Window
 
-COLOURS = {0: (235, 235, 235, 255), 1: (228, 26, 28, 255), NO_DATA: (0, 0, 0, 0)}
+PALETTE = ("#e41a1c", "#00b8d9", "#ffc400", "#b66dff", "#36d475", "#ff8a2b")  # For changed, or for each kind.
+COLOURS = {
+    0: (235, 235, 235, 0),
+    **{value: (*bytes.fromhex(colour[1:]), 255) for value, colour in enumerate(PALETTE, 1)},
+    NO_DATA: (0, 0, 0, 0),
+}
 
 
 def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) -> None:

@@ -3,6 +3,8 @@
 import heapq
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from rasterio.warp import transform
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.grids import is_global
 from hcdjax.data.raster import Grid
+from hcdjax.hints import MOST_KINDS
 from hcdjax.runs.detection import Maps
 
 MOST_POLYGONS = 50_000
@@ -26,8 +29,9 @@ Polygon = list[np.ndarray]  # The outer ring and the holes, [n, 2] each.
 
 
 def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:
-    """A FeatureCollection, largest first, with each region's `area_m2`, `pixels` and `mean_score`.
+    """A FeatureCollection, largest first, with each region's `area_m2`, `pixels`, `mean_score` and `kind`.
 
+    A region's kind is the one that most of it has, or 0 if corrections alone put it in the map.
     `omitted` counts the smallest regions beyond `MOST_POLYGONS`.
     """
     with gdal_settings(), rasterio.open(change_map) as file:
@@ -35,23 +39,34 @@ def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:
         found = [shape["coordinates"] for shape, value in features.shapes(band, band) if value == 1]
     polygons = heapq.nlargest(MOST_POLYGONS, ([np.array(ring) for ring in rings] for rings in found), key=_area)
     geometries = [{"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]} for rings in polygons]
-    pixels, totals = _count_and_sum(geometries, grid, maps)
+    figures = _figures(geometries, grid, maps)
     in_degrees = _in_degrees(polygons, grid)
     collection = [
         {
             "type": "Feature",
             "geometry": _wound(_cut_at_antimeridian(geometry)),
-            "properties": {"area_m2": round(area, 2), "pixels": count, "mean_score": round(total / max(count, 1), 4)},
+            "properties": {"area_m2": round(area, 2), **own},
         }
-        for geometry, area, count, total in zip(in_degrees, _ground_areas(polygons, grid), pixels, totals, strict=True)
+        for geometry, area, own in zip(in_degrees, _ground_areas(polygons, grid), figures, strict=True)
     ]
     return {"type": "FeatureCollection", "omitted": len(found) - len(polygons), "features": collection}
 
 
-def pixel_area(grid: Grid) -> float:
-    """Of the middle pixel on the ground, in m²."""
-    corners = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]) + np.array([[grid.width // 2], [grid.height // 2]])
+def pixel_area(grid: Grid, row: int | None = None) -> float:
+    """Of the middle pixel on the ground, or of that in a row, in m²."""
+    corner = np.array([[grid.width // 2], [grid.height // 2 if row is None else row]])
+    corners = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]) + corner
     return next(_ground_areas([[np.transpose(grid.transform @ tuple(corners))]], grid))  # type: ignore[operator]
+
+
+@lru_cache(maxsize=4)
+def pixel_areas(grid: Grid) -> np.ndarray | None:
+    """In m², for each row [H], as they shrink with the latitude in degrees. None if the grid is not on Earth."""
+    rows = np.unique(np.linspace(0, grid.height - 1, 33 if grid.crs and grid.crs.is_geographic else 5).astype(int))
+    with suppress(Exception):  # PROJ's errors have no public class.
+        if grid.on_earth and np.isfinite(areas := [pixel_area(grid, row) for row in rows]).all():
+            return np.interp(np.arange(grid.height), rows, areas)
+    return None
 
 
 def _signed_area(ring: np.ndarray) -> float:
@@ -81,18 +96,24 @@ def _ground_areas(polygons: list[Polygon], grid: Grid) -> Iterator[float]:
     yield from (_area([next(projected) for _ in polygon]) for polygon in polygons)
 
 
-def _count_and_sum(geometries: list[dict[str, Any]], grid: Grid, maps: Maps) -> tuple[list[int], list[float]]:
-    """Each polygon's pixels and the sum of their scores."""
-    counts, totals = np.zeros(len(geometries) + 1, int), np.zeros(len(geometries) + 1)
+def _figures(geometries: list[dict[str, Any]], grid: Grid, maps: Maps) -> list[dict[str, Any]]:
+    """Each polygon's `pixels`, `mean_score` and `kind`."""
+    counts, totals = np.zeros((len(geometries) + 1, MOST_KINDS + 1), int), np.zeros(len(geometries) + 1)
     to_pixels = ~(grid.transform or Affine.identity())
     rows = [(to_pixels @ tuple(np.transpose(each["coordinates"][0])))[1] for each in geometries]
     first, last = np.array([row.min() for row in rows]), np.array([row.max() for row in rows])
     for strip in grid.window.strips():
         if shapes := [(geometries[i], i + 1) for i in np.flatnonzero((first < strip.bottom) & (last > strip.top))]:
             ids = features.rasterize(shapes, strip.shape, transform=grid.cropped(strip).transform, dtype="int32")
-            counts += np.bincount(ids.ravel(), minlength=len(counts))
-            totals += np.bincount(ids.ravel(), np.nan_to_num(maps.score(strip)).ravel(), len(counts))
-    return counts[1:].tolist(), totals[1:].tolist()
+            inside = ids > 0
+            kinds = 0 if maps.kinds is None else maps.kinds[strip.slices][inside].astype(int)
+            counts += np.bincount(ids[inside] * counts.shape[1] + kinds, minlength=counts.size).reshape(counts.shape)
+            totals += np.bincount(ids[inside], maps.score(strip)[inside], len(totals))
+    pixels, kinds = counts.sum(axis=1).tolist(), (counts * (np.arange(counts.shape[1]) > 0)).argmax(axis=1).tolist()
+    return [
+        {"pixels": count, "mean_score": round(total / max(count, 1), 4), "kind": kind}
+        for count, total, kind in zip(pixels, totals.tolist(), kinds, strict=True)
+    ][1:]
 
 
 def _in_degrees(polygons: list[Polygon], grid: Grid) -> Iterator[Polygon]:

@@ -1,24 +1,29 @@
 """One run. Each stage is a module here, and takes the result of the one before:
 
-prepare (with align) → fit → score → refine → threshold → conclude (with correct and evaluate)
+prepare (with align) → fit → score → refine → threshold → kinds → conclude (with correct and evaluate)
 """
 
 import logging
 import os
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 from ml_collections import ConfigDict
 
 from hcdjax.config import changed, load_config
 from hcdjax.data.scene import Scene
-from hcdjax.hints import Corrections, Hint, check_data
-from hcdjax.hints.files import HINTS_FILE, Hints, load_corrections, read_hints, replace_corrections
+from hcdjax.errors import InputError
+from hcdjax.hints import Corrections, check_data
+from hcdjax.hints.files import Hints, read_hints
+from hcdjax.hints.store import HINTS_FILE, CorrectionsFile, set_aside
 from hcdjax.pipeline.align import align as align
 from hcdjax.pipeline.conclude import Result, conclude, fitting_seconds
 from hcdjax.pipeline.fit import fit
+from hcdjax.pipeline.kinds import sort_into_kinds
 from hcdjax.pipeline.prepare import Reuse, Setup, prepare
 from hcdjax.pipeline.refine import refine
 from hcdjax.pipeline.score import score
@@ -43,15 +48,20 @@ def run(
     overwrite: bool = False,
     name_folder: bool = False,
     hints: Hints | None = None,
+    kinds: Iterable[int] | None = None,
+    min_area: float | None = None,
 ) -> Result:
     """Fits the config's method to the scene, or takes a trained model in its place, and maps the changes.
 
     With a `workdir`, the results and checkpoints go there, and the same run is resumed. With
-    `name_folder`, they go in a folder within it that is named after the run. `hints` are as for
-    `Result.with_hints`, and take the place of those that the folder holds.
+    `name_folder`, they go in a folder within it that is named after the run. `hints` and `kinds` are as for
+    `Result.with_hints` and `Result.with_kinds`. `min_area` drops smaller regions, in m² or, without
+    georeferencing, in pixels. Each takes the place of what the folder holds.
     """
     place = None if workdir is None else writable(workdir)
-    given = None if hints is None else read_hints(hints, scene.grid)
+    given = {"hints": None if hints is None else read_hints(hints, scene.grid), "kinds": kinds, "min_area": min_area}
+    said = Corrections().but(**(given := {name: value for name, value in given.items() if value is not None}))
+    given = {name: getattr(said, name) for name in given}
     plan = load_config() if config is None else config
     if scene.is_one_image and not isinstance(plan, Detector):
         plan = changed(plan, {"threshold": 1.0})  # Any rule would split the rounding errors.
@@ -61,7 +71,7 @@ def run(
     seconds: dict[str, float] = {}
     with timed(seconds, "read"):
         setup = prepare(scene, plan)
-        check_data(given or (), setup.scene)
+        check_data(said.hints, setup.scene)
         record = setup.record() if place else None
         if record and earlier:
             record = replace(earlier.record, terms=record.terms)
@@ -69,12 +79,22 @@ def run(
         stopping.deferred(jax.process_count() > 1),  # Or the others would wait for one that has stopped.
         claimed(place, record, overwrite, name_folder) if place and record else nullcontext() as folder,
     ):
-        corrections = _corrections(folder, given, setup.scene) if folder else Corrections(given or ())
-        if folder and (earlier or given is not None or corrections != Corrections()) and is_finished(folder):
+        if folder and overwrite and jax.process_index() == 0 and not _is_file(hints, folder / HINTS_FILE):
+            set_aside(folder / HINTS_FILE)
+        corrections = _corrections(folder, given, setup.scene, overwrite) if folder else said
+        if folder and (earlier or given or corrections != Corrections()) and is_finished(folder):
             logger.info("The run is finished, so nothing is trained again.")
             detection, seconds = _recall(setup, folder), fitting_seconds(stored_metrics(folder))
         else:
             detection = _find(setup, folder, seconds)
+        try:
+            detection.check_offered(said.kinds)
+        except InputError:
+            if folder and not is_finished(folder):  # The fit is kept, with a report that shows its kinds.
+                conclude(detection, CorrectionsFile(folder, scene.grid).load(), folder, record, seconds)
+            raise
+        if folder and jax.process_index() == 0:
+            CorrectionsFile(folder, scene.grid).store(corrections)
         return conclude(detection, corrections, folder, record, seconds)
 
 
@@ -84,7 +104,8 @@ def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) 
         scored = score(fitted, folder)
     with timed(seconds, "filter"):
         refined = refine(scored, folder)
-    detection = threshold(refined)
+    with timed(seconds, "kinds"):
+        detection = sort_into_kinds(threshold(refined), folder)
     if folder and jax.process_index() == 0:
         with timed(seconds, "write"):
             write_training(folder, detection)
@@ -93,19 +114,23 @@ def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) 
 
 def _recall(setup: Setup | Reuse, folder: Path) -> Detection:
     detector = setup.detector if isinstance(setup, Reuse) else load_model(folder, setup.config)
-    return restore(folder, setup.scene, detector)
+    return sort_into_kinds(restore(folder, setup.scene, detector), folder)
 
 
-def _corrections(folder: Path, given: tuple[Hint, ...] | None, scene: Scene) -> Corrections:
-    """The hints that are given, or else those that the run already has."""
-    corrections = load_corrections(folder, scene.grid)
-    if given is None:
-        check_data(corrections.hints, scene)
-        if corrections != Corrections():
-            logger.info("Following %s. Move it away for the unaided map.", folder / HINTS_FILE)
-        return corrections
-    corrections = corrections._replace(hints=given) if given else Corrections()
+def _corrections(folder: Path, given: dict[str, Any], scene: Scene, afresh: bool) -> Corrections:
+    """What is given, and for the rest what the run already has. An empty file of hints drops all of that."""
+    devices.anywhere(True)  # The first process has set aside what is replaced.
+    file = CorrectionsFile(folder, scene.grid)
+    stored = file.load()
+    corrections = (Corrections() if afresh or given.get("hints") == () else stored).but(**given)
+    check_data(() if "hints" in given else corrections.hints, scene)
+    if corrections != Corrections().but(**given):
+        logger.info("Following %s. Move it away for the unaided map.", file.path)
     devices.anywhere(True)  # Every process has read the file before the first replaces it.
-    if jax.process_index() == 0:
-        replace_corrections(folder, corrections, scene.grid)
+    if jax.process_index() == 0:  # The kinds wait until it is known that the map has them.
+        file.store(corrections.but(kinds=None if afresh else stored.kinds))
     return corrections
+
+
+def _is_file(source: Any, path: Path) -> bool:
+    return isinstance(source, str | os.PathLike) and path.exists() and path.samefile(os.path.expanduser(source))

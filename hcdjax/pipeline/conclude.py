@@ -1,6 +1,6 @@
 """The last stage, which corrections repeat, and the `Result` that it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,9 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from affine import Affine
+from rasterio.crs import CRS
 
 from hcdjax.hints import Corrections, agreeing, check_data
-from hcdjax.hints.files import Hints, read_hints, replace_corrections
+from hcdjax.hints.files import Hints, read_hints
+from hcdjax.hints.store import CorrectionsFile
 from hcdjax.outputs import write_maps
 from hcdjax.pipeline.correct import correct
 from hcdjax.pipeline.evaluate import evaluate
@@ -53,6 +56,31 @@ class Result:
         """float32 [H, W] in [0, 1], NaN for no data."""
         return np.array(self._detection.maps.scores)
 
+    @cached_property
+    def change_kind(self) -> np.ndarray:
+        """uint8 [H, W]: 0 none, the kinds from 1 by area, 255 no data. All that are offered, whatever is chosen."""
+        return self._detection.maps.change_kind(self._detection.scene.grid.window)
+
+    @property
+    def crs(self) -> CRS | None:
+        """Of the maps. None without georeferencing."""
+        return self._detection.scene.grid.crs
+
+    @property
+    def transform(self) -> Affine | None:
+        """From a column and row of the maps to x and y in `crs`. None without georeferencing."""
+        return self._detection.scene.grid.transform
+
+    def with_kinds(self, kinds: Iterable[int] | None) -> "Result":
+        """The result whose map holds just these kinds, without fitting again. The files in `workdir` follow.
+
+        Args:
+            kinds: Numbers from `metrics["kinds"]`. None gives the clear ones again. Hints still apply.
+        """
+        corrections = self._detection.corrections.but(kinds=kinds)
+        self._detection.check_offered(corrections.kinds)
+        return self._corrected(corrections)
+
     def with_hints(self, hints: Hints) -> "Result":
         """The result with these hints as well, without fitting again. The files in `workdir` follow.
 
@@ -60,13 +88,16 @@ class Result:
             hints: `(row, column, changed)` for each, or a file of points or polygons with a `changed` field.
                 An empty list gives the unaided result.
         """
-        scene, corrections, folder = self._detection.scene, self._detection.corrections, self.workdir
+        scene, corrections = self._detection.scene, self._detection.corrections
         added = read_hints(hints, scene.grid)
         check_data(added, scene)
-        corrections = corrections._replace(hints=agreeing(corrections.hints + added)) if added else Corrections()
+        return self._corrected(corrections.but(hints=agreeing(corrections.hints + added)) if added else Corrections())
+
+    def _corrected(self, corrections: Corrections) -> "Result":
+        folder = self.workdir
         with claimed(folder, self._record, overwrite=False) if folder and self._record else nullcontext():
             if folder and jax.process_index() == 0:
-                replace_corrections(folder, corrections, scene.grid)
+                CorrectionsFile(folder, self._detection.scene.grid).store(corrections)
             return conclude(self._detection, corrections, folder, self._record, fitting_seconds(self.metrics))
 
 

@@ -19,7 +19,15 @@ def evaluate(detection: Detection) -> dict[str, Any]:
     for warning in warnings:
         logger.warning("%s", warning)
     result = {**figures(detection.maps, scene), "hints": len(detection.corrections.hints), "warnings": warnings}
+    chosen = detection.chosen(detection.corrections.kinds)
+    result["kinds"] = [
+        {name: value for name, value in kind._asdict().items() if value is not None} | {"in_map": kind.kind in chosen}
+        for kind in detection.kinds or ()
+    ]
+    if detection.corrections.min_area:
+        result["min_area"] = detection.corrections.min_area
     if detection.unaided:
+        result["aid"] = detection.corrections.in_words()
         result["unaided"] = figures(detection.unaided, scene)
     if isinstance(scene, Aligned) and scene.displacement:
         result["displacement"] = scene.displacement

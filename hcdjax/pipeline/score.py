@@ -25,6 +25,7 @@ class Scored:
     losses: History
     views: dict[str, np.ndarray]
     values: Any  # Distances [H, W, K] or a score [H, W], in memory or on disk.
+    kinds: Any = None  # [H, W], if the method tells them.
 
 
 def score(fitted: Fitted, scratch: Path | None) -> Scored:
@@ -32,18 +33,22 @@ def score(fitted: Fitted, scratch: Path | None) -> Scored:
     method, shape = detector.method.smoothed(detector.config.smoothing), scene.grid.window.shape
     options = {"halo": method.halo, "align": method.align, "size": detector.config.tile, "label": "score"}
     measured: Any = None
+    kinds: Any = None
     views: dict[str, Overview] = {}
     read = partial(detector.read, scene)
     for tile, maps in map_pair_tiles(method.measure, detector.model, read, scene.extent, **options):
         values = maps.pop("score" if "score" in maps else "distances")
         measured = blank(shape + values.shape[2:], scratch) if measured is None else measured
         measured[tile.slices] = values
+        if "kind" in maps and maps["kind"].ndim == 2 and "clear_kinds" in detector.model.constants:
+            kinds = blank(shape, scratch) if kinds is None else kinds
+            kinds[tile.slices] = maps.pop("kind")
         for name, view in maps.items():
             views.setdefault(name, Overview(shape, VIEW_PIXELS)).add(tile, np.atleast_3d(view)[..., :3])
     if measured.ndim == 3 and detector.limits is None:
         detector = replace(detector, limits=_limits(measured, scene, detector.config.clip_deviations))
     pictures = {name: view.values for name, view in views.items()} | fitted.views
-    return Scored(scene, detector, fitted.losses, pictures, measured)
+    return Scored(scene, detector, fitted.losses, pictures, measured, kinds)
 
 
 def _limits(distances: Any, scene: Scene, deviations: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from hcdjax.errors import TrainingError
 from hcdjax.ops import thresholds
 from hcdjax.pipeline.score import Scored
-from hcdjax.runs.detection import Detection, Maps, histogram
+from hcdjax.runs.detection import Detection, Maps, histogram, preview_of
 
 
 def threshold(scored: Scored) -> Detection:
@@ -17,5 +17,5 @@ def threshold(scored: Scored) -> Detection:
         raise TrainingError("The fit is not finite, and gives no pixel a score. Try other bands or another method.")
     rule = detector.config.threshold if detector.threshold is None else detector.threshold
     level = float(getattr(thresholds, rule)(counts.astype(np.float32)) if isinstance(rule, str) else rule)
-    maps = Maps(scored.values, level, counts, scored.views)
-    return Detection(scored.scene, replace(detector, threshold=level), scored.losses, maps)
+    maps = Maps(scored.values, level, counts, scored.views, scored.kinds)
+    return Detection(scored.scene, replace(detector, threshold=level), scored.losses, maps, preview_of(scored.scene))

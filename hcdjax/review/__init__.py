@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 
 from hcdjax.errors import InputError
 from hcdjax.pipeline.align import align
+from hcdjax.pipeline.kinds import sort_into_kinds
 from hcdjax.review.editor import Editor
 from hcdjax.review.server import listen
 from hcdjax.runs.folder import claimed, is_finished, restore
@@ -49,4 +50,4 @@ def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str,
     with devices.compilation_cache(), claimed(folder, record, overwrite=False):
         detector = load_model(folder, config)
         scene = reopened(record, reading, detector)
-        yield Editor(folder, record, restore(folder, align(scene, detector.config), detector))
+        yield Editor(folder, record, sort_into_kinds(restore(folder, align(scene, detector.config), detector), folder))

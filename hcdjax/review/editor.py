@@ -13,8 +13,9 @@ import shapely
 
 from hcdjax.errors import InputError
 from hcdjax.hints import Corrections, Hint, agreeing, check_data
-from hcdjax.hints.files import HINTS_FILE, load_corrections, read_hints, replace_corrections, store_corrections
+from hcdjax.hints.files import read_hints
 from hcdjax.hints.following import HintedScore
+from hcdjax.hints.store import HINTS_FILE, CorrectionsFile
 from hcdjax.outputs.report import viewer
 from hcdjax.pipeline.conclude import conclude, fitting_seconds
 from hcdjax.pipeline.evaluate import doubts
@@ -34,7 +35,8 @@ class Editor:
     def __init__(self, folder: Path, record: RunRecord, detection: Detection) -> None:
         self.folder, self.detection, self._record = folder, detection, record
         self._busy, self._stamps, self._metrics = Lock(), stamps(detection.scene), stored_metrics(folder)
-        self._corrections, self._stored = load_corrections(folder, detection.scene.grid), self._file()
+        self._file = CorrectionsFile(folder, detection.scene.grid)
+        self._corrections = self._file.load()
         check_data(self._corrections.hints, detection.scene)
         self._saved = self._corrections if self._files_follow_corrections() else None
         self._history = [self._corrections.hints[:count] for count in range(len(self._corrections.hints))]
@@ -43,7 +45,7 @@ class Editor:
         self._failure: str | None = None
 
         self._features = detection.hint_features
-        self._hinted = HintedScore(self._features, self._corrections.hints)
+        self._hinted = HintedScore(self._features, self._corrections.hints, detection.turned(self._corrections.kinds))
         self.tiles = Tiles(detection, self._busy)
         self.stops = viewer.thresholds(self._features.threshold, self.threshold)
 
@@ -124,6 +126,10 @@ class Editor:
         if self._progress is not None:
             raise InputError("The map is being saved. Try again when that is done.")
         with self._busy:
+            if (stored := self._file.load()) != self._corrections:  # It was edited elsewhere, as in QGIS.
+                check_data(stored.hints, self.detection.scene)
+                self._follow(stored)
+                self._history.clear()
             yield
 
     def _edit(self, hints: tuple[Hint, ...]) -> None:
@@ -132,13 +138,10 @@ class Editor:
             self._history.append(earlier)
 
     def _follow(self, corrections: Corrections) -> None:
-        hinted = HintedScore(self._features, corrections.hints)
-        store = (
-            store_corrections if self._file() == self._stored else replace_corrections
-        )  # QGIS may have added to the file.
-        store(self.folder, corrections, self.detection.scene.grid)
+        hinted = HintedScore(self._features, corrections.hints, self.detection.turned(corrections.kinds))
+        self._file.store(corrections, keep_lost=False)
         self._version += corrections.hints != self._corrections.hints
-        self._corrections, self._hinted, self._stored = corrections, hinted, self._file()
+        self._corrections, self._hinted = corrections, hinted
 
     def _write(self) -> None:
         def tell(share: float) -> None:
@@ -156,9 +159,6 @@ class Editor:
                 self._failure = f"The map is not saved: {error}. The hints are kept; mend that, and save again."
             finally:
                 self._progress = None
-
-    def _file(self) -> bytes | None:
-        return (self.folder / HINTS_FILE).read_bytes() if (self.folder / HINTS_FILE).exists() else None
 
     def _files_follow_corrections(self) -> bool:
         if self._corrections == Corrections():

@@ -1,22 +1,17 @@
 """The scene in tiles at every zoom, so that a click costs what the screen shows and not what the scene holds."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
 
-from hcdjax.data.bands import true_colour
-from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.scene import Scene
-from hcdjax.outputs.report import pictures
-from hcdjax.runs.detection import VIEW_PIXELS, Detection
+from hcdjax.outputs.report import colourings, draw
+from hcdjax.runs.detection import Detection
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.tiles import TILE, split
-from hcdjax.runtime.window import Window, overview
+from hcdjax.runtime.window import Window
 
 SIDE = 256
 HELD_PIXELS = 2**23  # Coarser tiles are cut from a lattice of this size. Finer ones are read when they are shown.
@@ -38,7 +33,11 @@ class Tiles:
     """`reading` is held while the images are read, which GDAL allows one thread at a time."""
 
     def __init__(self, detection: Detection, reading: Lock) -> None:
-        self._features, self._reading, self._colourings = detection.hint_features, reading, _colourings(detection)
+        self._features, self._reading, self._colourings = (
+            detection.hint_features,
+            reading,
+            colourings(detection, draw(detection)),
+        )
         self._whole = detection.scene.grid.window
         self._fine = lru_cache(CACHED_TILES)(self._read)
         self._held = self._lattice(self._step_for(HELD_PIXELS))
@@ -59,14 +58,13 @@ class Tiles:
     def _read(self, window: Window, step: int) -> Tile:
         with self._reading:
             features, pair = self._features.read(window, step), self._features.scene.read(window)
-        alpha = np.uint8(255) * pair.valid[::step, ::step]
         dates = zip(self._colourings, pair[:2], strict=True)
-        colours = [np.dstack([colouring(image[::step, ::step]), alpha]) for colouring, image in dates]
+        colours = [colouring(image[::step, ::step], pair.valid[::step, ::step]) for colouring, image in dates]
         return Tile(window, step, features, np.stack(colours, axis=2))
 
     def _lattice(self, step: int) -> Tile:
         shape = [-(-length // step) for length in self._whole.shape]
-        features = np.empty((*shape, len(self._features.kernel.slopes)), np.float32)
+        features = np.empty((*shape, len(self._features.kernel.slopes) + 1), np.float32)
         colours = np.empty((*shape, len(DATES), 4), np.uint8)
         windows = [window.overlap(self._whole) for window in split(self._whole, 2 * TILE, step)]
         with progress_bar("open", len(windows)) as bar:
@@ -83,26 +81,3 @@ class Tiles:
             slice(each.start // held.step, -(-each.stop // held.step), step // held.step) for each in window.slices
         )
         return Tile(window, step, held.features[at], held.pictures[at])
-
-
-def _colourings(detection: Detection) -> list[Callable[[np.ndarray], np.ndarray]]:
-    """For each date, [h, w, C] → uint8 [h, w, 3]: the colours that the report gives those values, in any window."""
-
-    def small(raster: Raster) -> Raster:
-        values = raster.overview(VIEW_PIXELS)
-        return replace(raster, grid=Grid(*values.shape[:2]), fetch=lambda at: values[at.slices])
-
-    def colouring(raster: Raster, picture: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        bands = true_colour(raster.names, raster.name) or ((0, 1, 2) if raster.bands >= 3 else (0, 0, 0))
-        shown = picture[..., 3] > 0
-        values, colours = (np.sort(x[shown], axis=0) for x in (raster.read()[..., list(bands)], picture[..., :3]))
-        knots = np.linspace(0, len(values) - 1, 1024).astype(int)
-        tables = list(zip(bands, values[knots].T, colours[knots].T, strict=True))
-        return lambda image: np.dstack([np.interp(image[..., band], *table) for band, *table in tables]).astype(
-            np.uint8
-        )
-
-    scene, maps = detection.scene, detection.maps
-    scene = Scene(scene.name, small(scene.before), small(scene.after))
-    drawn = pictures.draw(scene, replace(maps, scores=overview(maps.score, maps.scores.shape, VIEW_PIXELS), views={}))
-    return [colouring(getattr(scene, date), np.asarray(drawn[date])) for date in DATES]

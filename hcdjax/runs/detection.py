@@ -1,23 +1,35 @@
 """What a run found: the scene, the model and its maps."""
 
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcdjax.data.raster import Raster
+from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.scene import Scene
+from hcdjax.errors import InputError
 from hcdjax.hints import Corrections
 from hcdjax.hints.following import HintFeatures
 from hcdjax.ops import thresholds
 from hcdjax.runs.model import Detector
-from hcdjax.runtime.window import Window, overview
+from hcdjax.runtime.window import Overview, Window, overview
 from hcdjax.training.loop import History
 
 NO_DATA = 255
 VIEW_PIXELS = 2**20  # Of a picture in the report.
 STATISTICS_PIXELS = 2**22  # Statistics of a larger map are taken on a regular sample of it.
+
+
+class Kind(NamedTuple):
+    """A kind of change, as `metrics.json` lists it."""
+
+    kind: int  # From 1, by area.
+    pixels: int
+    area_km2: float | None
+    clear: bool  # Whether the unaided map holds it.
+    words: str
+    places: list[list[int]]  # Rows and columns where it is typical.
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,7 @@ class Maps:
     threshold: float
     histogram: np.ndarray
     views: dict[str, np.ndarray]  # Small pictures of the method's other maps.
+    kinds: Any = None  # [H, W]: each pixel's `Kind`, or 0. Until those are numbered, the method's own, if any.
 
     def score(self, window: Window) -> np.ndarray:
         return self.scores[window.slices]
@@ -35,6 +48,9 @@ class Maps:
     def change_map(self, window: Window) -> np.ndarray:
         score = self.score(window)
         return np.where(np.isnan(score), np.uint8(NO_DATA), score > self.threshold)
+
+    def change_kind(self, window: Window) -> np.ndarray:
+        return np.where(np.isnan(self.score(window)), NO_DATA, self.kinds[window.slices]).astype(np.uint8)
 
     def labelled(self, truth: Raster) -> tuple[np.ndarray, np.ndarray]:
         """Scores and labels, [n] each, of the pixels that have both."""
@@ -52,13 +68,43 @@ class Detection:
     detector: Detector  # With its limits and threshold set.
     losses: History
     maps: Maps
+    preview: Scene  # From `preview_of`.
+    kinds: tuple[Kind, ...] | None = None  # None until the flagged ground is sorted into them.
     corrections: Corrections = field(default_factory=Corrections)
     unaided: Maps | None = None  # What `maps` were before the corrections, if there are any.
 
     @cached_property
     def hint_features(self) -> HintFeatures:
         maps, read = self.unaided or self.maps, partial(self.detector.read, self.scene)
-        return HintFeatures(self.scene, read, maps.scores, maps.threshold, self.detector.config.sample_pixels)
+        pixels = self.detector.config.sample_pixels
+        return HintFeatures(self.scene, read, maps.scores, maps.kinds, maps.threshold, pixels)
+
+    def chosen(self, kinds: tuple[int, ...] | None) -> list[int]:
+        """The kinds that the map holds under `Corrections.kinds`."""
+        return [each.kind for each in self.kinds or () if (each.clear if kinds is None else each.kind in kinds)]
+
+    def turned(self, kinds: tuple[int, ...] | None) -> list[int]:
+        """Those that it moves into or out of the unaided map."""
+        return sorted(set(self.chosen(kinds)) ^ set(self.chosen(None)))
+
+    def check_offered(self, kinds: tuple[int, ...] | None) -> None:
+        count = len(self.kinds or ())
+        if kinds and max(kinds) > count:
+            offered = {0: "it found no change", 1: "it has only kind 1"}.get(count, f"choose from 1 to {count}")
+            raise InputError(f"This map has no kind {max(kinds)}: {offered}.")
+
+
+def preview_of(scene: Scene) -> Scene:
+    """The scene at the pixels of a report's picture. Each image is read once, when it is first needed."""
+    step = Overview(scene.grid.window.shape, VIEW_PIXELS).step
+    grid = Grid(-(-scene.grid.height // step), -(-scene.grid.width // step))
+
+    def small(raster: Raster) -> Raster:
+        values = cache(partial(raster.overview, VIEW_PIXELS))
+        return replace(raster, grid=grid, fetch=lambda window: values()[window.slices], other_reading=None)
+
+    rasters: dict[str, Any] = {role: small(raster) for role, raster in scene.rasters.items()}
+    return Scene(scene.name, **rasters) if step > 1 else scene
 
 
 def histogram(scores: Any, within: Window) -> np.ndarray:

@@ -22,7 +22,7 @@ from rasterio.errors import RasterioError
 from hcdjax.data.formats.gdal import gdal_settings, open_dataset
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
-from hcdjax.runs.detection import Detection, Maps, histogram
+from hcdjax.runs.detection import Detection, Kind, Maps, histogram, preview_of
 from hcdjax.runs.model import MODEL_FOLDER, Detector
 from hcdjax.runs.record import RunRecord
 from hcdjax.runtime import devices
@@ -31,18 +31,19 @@ from hcdjax.runtime.tiles import blank
 from hcdjax.training.loop import History
 
 RESULTS = (
+    "change_kind.tif",
     "change_map.tif",
     "change_map_unaided.tif",
     "change_score.tif",
     "change_score_unaided.tif",
     "changes.geojson",
     "checkpoints",
-    "hints.geojson",
     "losses.csv",
     "metrics.json",
     "overview.png",
     "report.html",
 )
+USERS_FILES = ("hints.geojson",)  # They hold what a user typed, so no run deletes them.
 VIEWS = Path("checkpoints", "views.npz")  # So that a later report has the method's own pictures too.
 logger = logging.getLogger(__name__)
 
@@ -108,7 +109,7 @@ def _conflict(folder: Path, record: RunRecord) -> str | None:
 
 
 def _results(folder: Path) -> list[str]:
-    return [name for name in RESULTS if (folder / name).exists()]
+    return [name for name in (*RESULTS, *USERS_FILES) if (folder / name).exists()]
 
 
 def write_training(folder: Path, detection: Detection) -> None:
@@ -134,23 +135,34 @@ def _write_losses(path: Path, losses: History) -> None:
 
 
 def is_finished(folder: Path) -> bool:
-    return os.path.isdir(folder / MODEL_FOLDER) and _unaided_score(folder) is not None
+    has_kinds = "kinds" not in stored_metrics(folder) or (folder / "change_kind.tif").is_file()
+    return os.path.isdir(folder / MODEL_FOLDER) and _unaided_score(folder) is not None and has_kinds
 
 
 def restore(folder: Path, scene: Scene, detector: Detector) -> Detection:
-    """Of a folder that `is_finished`."""
-    path, scores = _unaided_score(folder), blank(scene.grid.window.shape, folder)
+    """Of a folder that `is_finished`. That of an earlier release has no kinds yet."""
+    path, listed = _unaided_score(folder), stored_metrics(folder).get("kinds")
     assert path and detector.threshold is not None
+    scores, numbers, kinds = _read_map(path, scene), None, None
+    if listed is not None:
+        numbers = _read_map(folder / "change_kind.tif", scene)
+        kinds = tuple(Kind(*map(each.get, Kind._fields)) for each in listed)
+    maps = Maps(scores, detector.threshold, histogram(scores, scene.extent), _views(folder / VIEWS), numbers)
+    return Detection(scene, detector, _losses(folder / "losses.csv"), maps, preview_of(scene), kinds)
+
+
+def _read_map(path: Path, scene: Scene) -> Any:
+    values = blank(scene.grid.window.shape, path.parent)
     try:
         with gdal_settings(), open_dataset(str(path.absolute()), online=False) as file:
-            if file.shape != scores.shape:
+            if file.shape != values.shape:
                 raise RasterioError("it is not of the scene's size")
             for strip in scene.extent.strips():
-                scores[strip.slices] = file.read(1, window=rasterio.windows.Window.from_slices(*strip.slices))
+                window = rasterio.windows.Window.from_slices(*strip.slices)
+                values[strip.slices] = file.read(1, window=window, out_dtype=np.float32)
     except RasterioError as error:
         raise InputError(f"{path} cannot be read ({error}). Delete it, and run the run's command again.") from error
-    maps = Maps(scores, detector.threshold, histogram(scores, scene.extent), _views(folder / VIEWS))
-    return Detection(scene, detector, _losses(folder / "losses.csv"), maps)
+    return values
 
 
 def stored_metrics(folder: Path) -> dict[str, Any]:

@@ -83,6 +83,9 @@ class Method:
     Attributes:
         measure: A tile's maps: `distances` [H, W, K], which are stretched and averaged, or else a finished
             `score` [H, W] in [0, 1]. Other entries, [H, W, C], are shown in the report.
+            A method that tells kinds of change apart adds `kind` [H, W]: at every pixel the likeliest, as a
+            float from 0 to 5. Its `constants["clear_kinds"]`, bool [6], then says which the map holds unless the
+            user chooses, and its score covers the others too. Without these, the flagged ground is clustered.
         networks: Flax modules by name.
         stages: How they are trained.
 

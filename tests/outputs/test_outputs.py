@@ -27,7 +27,11 @@ def result(tmp_path_factory):
 
 
 def test_maps_are_georeferenced_cogs(result):
-    for name, values, nodata in (("map", result.change_map, 255), ("score", result.score, np.nan)):
+    for name, values, nodata in (
+        ("map", result.change_map, 255),
+        ("kind", result.change_kind, 255),
+        ("score", result.score, np.nan),
+    ):
         with rasterio.open(result.workdir / f"change_{name}.tif") as file:
             assert (file.crs, file.transform) == (UTM["crs"], UTM["transform"])
             assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
@@ -40,7 +44,7 @@ def test_records(result):
     metrics, run = (json.loads((result.workdir / f"{name}.json").read_text()) for name in ("metrics", "run"))
     assert sum(metrics[count] for count in ("tp", "fp", "fn", "tn")) == 48 * 64 - 150
     assert metrics["changed_area_km2"] == pytest.approx((result.change_map == 1).sum() * 1e-4, rel=2e-3)
-    assert list(metrics["seconds"]) == ["read", "prior", "train", "score", "filter", "write"]
+    assert list(metrics["seconds"]) == ["read", "prior", "train", "score", "filter", "kinds", "write"]
     after = result.workdir.parent / "after.tif"
     assert run["inputs"]["after"]["files"] == {str(after): hashlib.sha256(after.read_bytes()).hexdigest()}
     assert (run["format_version"], run["config"]["train.steps"]) == (1, 4)
@@ -66,6 +70,7 @@ def test_polygons_cover_the_changed_pixels(result):
             "area_m2": 100 * inside.sum(),
             "pixels": inside.sum(),
             "mean_score": result.score[inside].mean(),
+            "kind": np.bincount(result.change_kind[inside]).argmax(),
         }
         assert feature["properties"] == pytest.approx(expected, rel=2e-3)
         covered += inside

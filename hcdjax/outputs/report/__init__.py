@@ -3,21 +3,34 @@
 import base64
 import io
 import zlib
+from dataclasses import replace
 from typing import Any
 
 from PIL import Image
 
 from hcdjax import __version__
 from hcdjax.config import recorded
-from hcdjax.outputs.report import charts, viewer
-from hcdjax.outputs.report.pictures import CONFUSION
+from hcdjax.data.scene import DATES
+from hcdjax.outputs.geotiff import PALETTE
+from hcdjax.outputs.report import charts, pictures, viewer
+from hcdjax.outputs.report.colours import Colouring
+from hcdjax.outputs.report.kinds import places_of
 from hcdjax.runs.detection import VIEW_PIXELS, Detection
 from hcdjax.runtime.window import Overview, overview
 
 LONGEST_SIDE = 8192  # WebP cannot hold much more.
 
 
-def render_report(detection: Detection, pictures: dict[str, Image.Image], metrics: dict[str, Any]) -> str:
+def draw(detection: Detection) -> dict[str, Image.Image]:
+    maps = detection.maps
+    return pictures.draw(detection.preview, replace(maps, scores=overview(maps.score, maps.scores.shape, VIEW_PIXELS)))
+
+
+def colourings(detection: Detection, drawn: dict[str, Image.Image]) -> list[Colouring]:
+    return [Colouring.like(getattr(detection.preview, date), drawn[date]) for date in DATES]
+
+
+def render_report(detection: Detection, drawn: dict[str, Image.Image], metrics: dict[str, Any]) -> str:
     scene, maps, losses = detection.scene, detection.maps, detection.losses
     figures = {"Scores and threshold": charts.score_histogram(maps.histogram, maps.threshold)}
     if scene.truth:
@@ -27,18 +40,21 @@ def render_report(detection: Detection, pictures: dict[str, Image.Image], metric
     levels = viewer.levels(overview(maps.score, maps.scores.shape, VIEW_PIXELS), stops)
     step = Overview(maps.scores.shape, VIEW_PIXELS).step
     # Lossy compression would smear the classes of the confusion map. The viewer draws the changes itself.
-    shown = {name: _webp(picture, name == "confusion") for name, picture in pictures.items() if name != "change"}
+    shown = {name: _webp(picture, name == "confusion") for name, picture in drawn.items() if name != "change"}
+    colours = colourings(detection, drawn) if detection.kinds else []
+    places = [places_of(kind, detection, colours) for kind in detection.kinds or ()]
     return viewer.templates.get_template("outputs/report/page.html").render(
         scene=scene,
         settings=recorded(detection.detector.config),
         metrics=metrics,
-        own_threshold=detection.corrections.threshold is not None,
+        places=[[[_embedded(_webp(date, False), "webp") for date in dates] for dates in each] for each in places],
+        palette=PALETTE,
         viewer=viewer.describe(scene.grid, stops, maps.threshold),
         tile={"top": 0, "left": 0, "step": step, "height": levels.shape[0], "width": levels.shape[1]},
         levels=base64.b64encode(zlib.compress(levels.tobytes())).decode(),
         pictures={name: _embedded(webp, "webp") for name, webp in shown.items()},
         charts={title: _embedded(svg, "svg+xml") for title, svg in figures.items()},
-        legend=CONFUSION,
+        legend=pictures.CONFUSION,
         version=__version__,
     )
 
