@@ -29,8 +29,7 @@ hcdjax maps what changed between two images from different sensors, without labe
 --config           a method or config file; --config.FIELD=VALUE changes a setting
 --model            the folder of a finished run, whose model is applied without training
 --look_for         darker or brighter maps only that kind of change, such as a flood on radar; default: any
---kinds            the kinds of change to map, by their numbers in the report, such as 1,3, or none
---min_area         drops smaller regions: in m², or without georeferencing in pixels
+--kinds            the kinds of change to map, numbered as in the report: 1,3; --min_area drops specks, in m²
 --hints            points or polygons with a `changed` field, or a CSV of them, that correct the map
 --review           the folder of a finished run, whose map is corrected by clicks in the browser
 --workdir          where results go (default: under runs/); the same command resumes, --overwrite replaces
