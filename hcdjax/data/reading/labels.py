@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from os.path import exists
+from os.path import exists, isfile
+from pathlib import Path
 
 import numpy as np
 import shapely
+from scipy import sparse
 
 from hcdjax.data.formats import archives, vectors
-from hcdjax.data.grids import covered, onto
+from hcdjax.data.grids import covered, onto, to_pixels
 from hcdjax.data.masks import (
     Shapes,
     as_marks,
@@ -30,6 +32,8 @@ MASK_REMEDY = (
     "A mask is not zero where pixels are left out. For a provider's layer, say which after a colon: "
     "SCL, QA_PIXEL, QA60, Fmask or probability."
 )
+SURVEY_WORDS = vectors.FLAGS | {"yes": True, "no": False, "changed": True, "unchanged": False}
+UNLABELLED = ("", "none", "nan", "?", "cannot tell")
 logger = logging.getLogger(__name__)
 
 
@@ -53,6 +57,8 @@ def open_shapes(source: Source, role: str) -> Shapes | None:
 
 def truth_on(target: Raster, originals: Sequence[Grid], source: Source, ignore: float | None, download: bool) -> Raster:
     """One band on the target's grid, with 1 for changed and 0 for unchanged."""
+    if surveyed := _surveyed(source, target.grid):
+        return surveyed
     shapes = [open_shapes(part, "truth") for part in _parts(source)]
     if not all(shapes):
         return _aligned(open_truth(source, ignore, download), target, originals)
@@ -63,6 +69,45 @@ def truth_on(target: Raster, originals: Sequence[Grid], source: Source, ignore: 
     logger.info("Truth: what lies inside the polygons is changed, the rest unchanged.")
     everywhere = f"The polygons of {truth.name} cover the whole scene, so all of it counts as changed."
     return truth.warned(everywhere) if truth.probe().mean() > 0.98 else truth
+
+
+def _surveyed(source: Source, grid: Grid) -> Raster | None:
+    """For a file of points alone, with a field `changed`: their answers, and no label anywhere else."""
+    named = places(source)
+    if (
+        not named
+        or len(named) > 1
+        or not isfile(path := Path(named[0].path))
+        or path.suffix.lower() not in vectors.SUFFIXES
+    ):
+        return None
+    layers = []
+    with suppress(InputError):  # It may hold rasters. If it is damaged, the readers of those and of polygons say so.
+        layers = [each for each in vectors.read_layers(path) if named[0].part in (None, "", each.name)]
+    if {x for each in layers for x in shapely.get_dimensions(each.geometries)} - {-1} != {0}:
+        return None
+    answers: dict[tuple[int, int], bool] = {}
+    for layer in (each for each in layers if len(each.geometries)):
+        if "changed" not in layer.fields:
+            raise InputError(f"{path} holds points or lines, but no field named changed. Add one, with 1 or 0.")
+        points, owners = shapely.get_coordinates(layer.geometries, return_index=True)
+        degrees = layer.crs and layer.crs.is_geographic
+        usable = grid.on_earth and layer.crs and not (degrees and np.abs(points).max() > 720)
+        points = points if grid.transform else np.abs(points)  # QGIS shows such an image below the x axis.
+        pixels = np.floor(to_pixels(points.T, Grid(1, 1, layer.crs if usable else grid.crs), grid))
+        for (column, row), owner in zip(pixels.T, owners, strict=True):
+            word = str(layer.fields["changed"][owner]).strip().lower()
+            if word not in (*SURVEY_WORDS, *UNLABELLED):
+                raise InputError(f"Point {owner + 1} of {path} has {word!r} for changed. Write 1, 0 or nothing.")
+            inside = word in SURVEY_WORDS and 0 <= row < grid.height and 0 <= column < grid.width
+            if inside and answers.setdefault((int(row), int(column)), SURVEY_WORDS[word]) != SURVEY_WORDS[word]:
+                raise InputError(f"Point {owner + 1} of {path} contradicts another in its pixel. Remove one of them.")
+    if not answers:
+        raise InputError(f"No point of {path} with an answer lies in the scene ({grid}). Check its CRS.")
+    logger.info("Truth: only the %d pixels with a point count.", len(answers))
+    labels = sparse.csr_array((np.add([*answers.values()], 1), tuple(np.transpose([*answers]))), grid.window.shape)
+    values = np.array([[np.nan], [0], [1]], np.float32)
+    return Raster(str(path), grid, 1, lambda at: values[labels[at.slices].toarray()], (path,))
 
 
 def open_truth(source: Source, ignore: float | None = None, download: bool = True) -> Raster:
