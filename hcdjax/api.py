@@ -10,6 +10,7 @@ from hcdjax.config import DEFAULT_METHOD, changed, load_config
 from hcdjax.data.reading import open_scene
 from hcdjax.data.reading.sources import Source
 from hcdjax.errors import InputError
+from hcdjax.hints.checks import Checked
 from hcdjax.hints.files import Hints
 from hcdjax.pipeline import run
 from hcdjax.pipeline.conclude import Result
@@ -31,6 +32,8 @@ def detect(
     hints: Hints | None = None,
     kinds: Iterable[int] | None = None,
     min_area: float | None = None,
+    checks: Checked | None = None,
+    zones: str | os.PathLike[str] | None = None,
     **reading: Any,
 ) -> Result:
     """Maps what changed between two images: arrays [H, W] or [H, W, C] with NaN for no data, xarrays, or paths.
@@ -46,6 +49,8 @@ def detect(
         hints: Places that did or did not change, as for `Result.with_hints`.
         kinds: The kinds of change that the map holds, as for `Result.with_kinds`.
         min_area: Drops smaller regions. In m² or, without georeferencing, in pixels.
+        checks: Answers at the places that were drawn in `workdir`, as for `Result.with_checks`.
+        zones: A file of polygons, whose areas go to `zones.csv` in `workdir`.
         reading: The keywords of `open_scene`, such as `mask`, `area`, `before_bands` and `nodata`.
     """
     settings = {**(settings or {}), **({} if seed is None else {"seed": seed})}
@@ -62,4 +67,5 @@ def detect(
     if not isinstance(plan, Detector):
         plan = changed(plan, {"download": reading.setdefault("download", plan.download)})
     scene = open_scene(before, after, truth, **reading)
-    return run(scene, plan, workdir, overwrite=overwrite, hints=hints, kinds=kinds, min_area=min_area)
+    said: Any = {"hints": hints, "kinds": kinds, "min_area": min_area, "checks": checks, "zones": zones}
+    return run(scene, plan, workdir, overwrite=overwrite, **said)

@@ -14,13 +14,12 @@ hcdjax maps what changed between two images from different sensors, without labe
 
   hcdjax --before=s2.tif --after=s1.tif [--truth=t.tif]    your own files, default method
   hcdjax --config=configs/demo.py                          a simulated scene, no download
-  hcdjax --config=configs/xnet_texas.py                    a paper's experiment
-  hcdjax --config=configs/xnet_texas.py:paper              the same at the published schedule
+  hcdjax --config=configs/xnet_texas.py[:paper]            a paper's experiment [at the published schedule]
   hcdjax --config=configs/cae.py --dataset=shuguang --config.seed=1
 
 --before, --after  a product, image, address, scene.mat:variable, pattern, or files separated by commas
 --before_bands, --after_bands   the bands to use, by name or from 1, such as B04,B03 or 4,3,2 or 2-8
---area             the part to map: a file of polygons, or west,south,east,north
+--area             the part to map: polygons, or west,south,east,north; --zones: polygons to sum the change in
 --truth            true changes, a raster or polygons, for scoring only; --truth_ignore: its unlabelled value
 --mask             what to leave out, such as clouds; --noproduct_mask keeps what a product's own mask marks
 --no_change        not zero where nothing changed, for a method that can use it
@@ -31,14 +30,15 @@ hcdjax maps what changed between two images from different sensors, without labe
 --look_for         darker or brighter maps only that kind of change, such as a flood on radar; default: any
 --kinds            the kinds of change to map, numbered as in the report: 1,3; --min_area drops specks, in m²
 --hints            points or polygons with a `changed` field, or a CSV of them, that correct the map
---review           the folder of a finished run, whose map is corrected by clicks in the browser
+--check            draws this many places to check, for an area with error bars; --checks reads the answers
+--review           a finished run's folder, to correct and check its map in the browser; --port fixes the port
 --workdir          where results go (default: under runs/); the same command resumes, --overwrite replaces
 --distributed      join several hosts, or by hand with --coordinator, --process_count, --process_index"""
 
 _TEXT = (
     "before", "after", "before_bands", "after_bands", "truth", "truth_ignore", "mask", "no_change", "nodata",
     "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator", "look_for", "hints", "review",
-    "kinds", "min_area",
+    "kinds", "min_area", "checks", "zones",
 )  # fmt: skip
 _SWITCHES = {
     "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,
@@ -50,7 +50,7 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
     values, settings, others = flags.FlagValues(), {}, ["hcdjax"]
     for name in _TEXT:
         flags.DEFINE_string(name, None, name, flag_values=values)
-    for name in ("process_count", "process_index"):
+    for name in ("process_count", "process_index", "check", "port"):
         flags.DEFINE_integer(name, None, name, lower_bound=0, flag_values=values)
     for name, default in _SWITCHES.items():
         flags.DEFINE_boolean(name, default, name, flag_values=values)

@@ -71,6 +71,14 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     if options.workdir:
         writable(options.workdir)
     said: Any = {"hints": options.hints, "kinds": flags.kinds(options.kinds), "min_area": flags.area(options.min_area)}
+    if options.port is not None:
+        raise InputError("--port is for the page of --review=FOLDER. Leave it out.")
+    if options.check is not None:
+        from hcdjax.hints.checks import check_request
+
+        check_request(options.check)
+    # Even no answers tell a finished run that it need not be fitted again.
+    said |= {"checks": options.checks or (() if options.check else None), "zones": options.zones}
     scene = _scene(options, config)
     if options.distributed or options.coordinator:
         from hcdjax.runtime.devices import join_hosts
@@ -84,6 +92,17 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     result = run(scene, plan, workdir, name_folder=unnamed, overwrite=options.overwrite, **said)
     for kind in result.metrics["kinds"]:
         logger.info("%s", _kind(kind))
+    if options.check:
+        earlier = result._detection.checks
+        count = len(result.places_to_check(options.check, earlier.sample.seed if earlier else 0))
+        logger.info(
+            "%s/checks.geojson lists %d places. In its field `changed`, write yes, no, or ? if you cannot tell. "
+            "Then give the same command with --checks=FILE.",
+            result.workdir,
+            count,
+        )
+    if "changed_fraction" in (checked := result.metrics.get("checked", {})):
+        print(_checked(checked))
     print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")
 
 
@@ -97,6 +116,18 @@ def _summary(metrics: dict[str, Any]) -> str:
     if "unaided" not in metrics:
         return f"Changed: {figures(metrics)}."
     return f"Changed, with {metrics['aid']}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
+
+
+def _checked(checked: dict[str, Any]) -> str:
+    def interval(name: str, form: str) -> str:
+        return "{estimate:{form}} ({low:{form}} to {high:{form}})".format(**checked[name], form=form)
+
+    area = f", or {interval('changed_area_km2', ',.4g')} km²," if "changed_area_km2" in checked else ""
+    return (
+        f"Checked at {checked['places']} places ({checked['cannot_tell']} more could not be told), with 95% intervals: "
+        f"{interval('changed_fraction', '.1%')}{area} has changed. "
+        f"Precision {interval('precision', '.2f')}, recall {interval('recall', '.2f')}."
+    )
 
 
 def _kind(kind: dict[str, Any]) -> str:
@@ -118,7 +149,7 @@ def _review(options: Any, settings: dict[str, str]) -> None:
         "distributed",
         "coordinator",
     )
-    unused += ("kinds", "min_area")
+    unused += ("kinds", "min_area", "check", "checks", "zones")
     for name in (*(f"config.{field}" for field in settings), *(name for name in unused if options[name].present)):
         raise InputError(f"--review opens a run as it is. Leave out --{name}, or give it to the run's own command.")
     places = {
@@ -126,7 +157,12 @@ def _review(options: Any, settings: dict[str, str]) -> None:
     }
     from hcdjax.review import review
 
-    review(options.review, load_config(options.config) if options.config else None, places | _reading(options))
+    review(
+        options.review,
+        load_config(options.config) if options.config else None,
+        places | _reading(options),
+        options.port or 0,
+    )
 
 
 def _scene(options: Any, config: Any) -> Any:

@@ -56,6 +56,12 @@ def test_accuracy_reports_the_kappa_of_a_run_with_its_settings(benchmark, capsys
     assert f"| `irmad` | {round(expected, 4):.3f} |" in capsys.readouterr().out
 
 
+def test_checks_simulates_answers_from_the_truth(benchmark):
+    (figures,) = benchmark("checks", "--tiny", "--method=irmad", "--trials=5", "--counts", "20", "2000").values()
+    (_, few, *_), (error, many, *held) = figures["20"], figures["2000"]
+    assert (error < many < few / 4, min(held) >= 0.6) == (True, True)
+
+
 def test_a_cell_has_the_mean_the_spread_and_the_published_figure():
     assert runs.cell([0.1, 0.2, 0.6], 0.5) == "0.300 ±0.265 (0.500)"
 

@@ -44,7 +44,7 @@ class CorrectionsFile:
             self._corrections = Corrections(hints).but(**{name: content.get(name) for name in SETTINGS})
             features, self._members, self._seen = content.pop("features", []), content, stored
             self._features = list(zip(features, self._hints_of(features), strict=True))
-            self._own_fields |= {hint.place: _own_fields(each) for each, said in self._features for hint in said}
+            self._own_fields |= {hint.place: own_fields(each) for each, said in self._features for hint in said}
         return self._corrections
 
     def store(self, corrections: Corrections, keep_lost: bool = True) -> None:
@@ -55,7 +55,7 @@ class CorrectionsFile:
         kept = [(feature, said) for feature, said in self._features if said and order.keys() >= set(said)]
         held = {hint for _, said in kept for hint in said}
         lost = [feature for feature, said in self._features if not (said and held >= set(said))]
-        if any(keep_lost or _own_fields(feature) for feature in lost):
+        if any(keep_lost or own_fields(feature) for feature in lost):
             logger.warning(
                 "%d of the run's earlier hints no longer apply. They are kept in %s.", len(lost), self._copy()
             )
@@ -150,7 +150,7 @@ def set_aside(path: Path) -> None:
         logger.warning("%s is of the run that is replaced. It is kept as %s.", path.name, path.rename(spare_name(path)))
 
 
-def _own_fields(feature: dict[str, Any]) -> dict[str, Any]:
+def own_fields(feature: dict[str, Any]) -> dict[str, Any]:
     fields = (feature.get("properties") or {}).items()
     return {name: value for name, value in fields if value is not None and not _is_answer(name)}
 

@@ -11,6 +11,7 @@ from hcdjax.data.scene import Scene
 from hcdjax.outputs import polygons
 from hcdjax.outputs.geotiff import write_geotiff
 from hcdjax.outputs.report import draw, pictures, render_report
+from hcdjax.outputs.zones import write_zones
 from hcdjax.runs.detection import Detection, Maps
 from hcdjax.runtime.files import whole_or_not_at_all, write_json, write_text
 from hcdjax.runtime.progress import timed
@@ -33,6 +34,7 @@ def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell
             (folder / name).unlink(missing_ok=True)
         if scene.grid.on_earth:
             _write_polygons(folder, scene, maps, metrics)
+        write_zones(folder, scene.grid, maps)
         tell(0.75)
         drawn = draw(detection)
         with whole_or_not_at_all(folder / "overview.png") as draft:

@@ -69,6 +69,12 @@ def pixel_areas(grid: Grid) -> np.ndarray | None:
     return None
 
 
+def ground_area(polygons: np.ndarray, grid: Grid) -> float:
+    """Of shapely's polygons in the grid's CRS, in m²."""
+    dense = shapely.segmentize(polygons, shapely.length(polygons) / 200 + 1e-12)  # Edges bend.
+    return sum(_ground_areas([[np.array(ring.coords) for ring in shapely.get_rings(each)] for each in dense], grid))
+
+
 def _signed_area(ring: np.ndarray) -> float:
     """Positive for a ring that runs anticlockwise."""
     x, y = (ring - ring[0]).T

@@ -1,6 +1,6 @@
 """One run. Each stage is a module here, and takes the result of the one before:
 
-prepare (with align) → fit → score → refine → threshold → kinds → conclude (with correct and evaluate)
+prepare (with align) → fit → score → refine → threshold → kinds → conclude (with correct, check and evaluate)
 """
 
 import logging
@@ -18,8 +18,10 @@ from hcdjax.config import changed, load_config
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.hints import Corrections, check_data
+from hcdjax.hints.checks import CHECKS_FILE, SAMPLES_FOLDER, Checked, read_checks
 from hcdjax.hints.files import Hints, read_hints
 from hcdjax.hints.store import HINTS_FILE, CorrectionsFile, set_aside
+from hcdjax.outputs.zones import read_zones, store_zones
 from hcdjax.pipeline.align import align as align
 from hcdjax.pipeline.conclude import Result, conclude, fitting_seconds
 from hcdjax.pipeline.fit import fit
@@ -50,18 +52,23 @@ def run(
     hints: Hints | None = None,
     kinds: Iterable[int] | None = None,
     min_area: float | None = None,
+    checks: Checked | None = None,
+    zones: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Fits the config's method to the scene, or takes a trained model in its place, and maps the changes.
 
     With a `workdir`, the results and checkpoints go there, and the same run is resumed. With
-    `name_folder`, they go in a folder within it that is named after the run. `hints` and `kinds` are as for
-    `Result.with_hints` and `Result.with_kinds`. `min_area` drops smaller regions, in m² or, without
-    georeferencing, in pixels. Each takes the place of what the folder holds.
+    `name_folder`, they go in a folder within it that is named after the run. `hints`, `kinds` and `checks`
+    are as for `Result.with_hints`, `with_kinds` and `with_checks`. `min_area` drops smaller regions, in m² or,
+    without georeferencing, in pixels. `zones` is a file of polygons, for `zones.csv`. Checks are added to those
+    that the folder holds, and the others take the place of its own.
     """
     place = None if workdir is None else writable(workdir)
-    given = {"hints": None if hints is None else read_hints(hints, scene.grid), "kinds": kinds, "min_area": min_area}
-    said = Corrections().but(**(given := {name: value for name, value in given.items() if value is not None}))
-    given = {name: getattr(said, name) for name in given}
+    given = _given(hints=None if hints is None else read_hints(hints, scene.grid), kinds=kinds, min_area=min_area)
+    answers = [] if checks is None else read_checks(checks, scene.grid)
+    districts = None if zones is None else read_zones(zones, scene.grid)
+    if not place and (answers or districts):
+        raise InputError("Checks and zones belong to a run's folder. Give a workdir.")
     plan = load_config() if config is None else config
     if scene.is_one_image and not isinstance(plan, Detector):
         plan = changed(plan, {"threshold": 1.0})  # Any rule would split the rounding errors.
@@ -71,7 +78,7 @@ def run(
     seconds: dict[str, float] = {}
     with timed(seconds, "read"):
         setup = prepare(scene, plan)
-        check_data(said.hints, setup.scene)
+        check_data(given.get("hints", ()), setup.scene)
         record = setup.record() if place else None
         if record and earlier:
             record = replace(earlier.record, terms=record.terms)
@@ -79,23 +86,40 @@ def run(
         stopping.deferred(jax.process_count() > 1),  # Or the others would wait for one that has stopped.
         claimed(place, record, overwrite, name_folder) if place and record else nullcontext() as folder,
     ):
-        if folder and overwrite and jax.process_index() == 0 and not _is_file(hints, folder / HINTS_FILE):
-            set_aside(folder / HINTS_FILE)
-        corrections = _corrections(folder, given, setup.scene, overwrite) if folder else said
-        if folder and (earlier or given or corrections != Corrections()) and is_finished(folder):
+        writes = folder is not None and jax.process_index() == 0
+        if folder and answers and not any(folder.glob(f"{SAMPLES_FOLDER}/*")):
+            raise InputError(f"No places were drawn in {folder}. Give the command that had --check=N, with --checks.")
+        for name, source in {HINTS_FILE: hints, CHECKS_FILE: checks}.items():
+            if folder and writes and overwrite and not _is_file(source, folder / name):
+                set_aside(folder / name)
+        corrections = _corrections(folder, given, setup.scene, overwrite) if folder else Corrections(**given)
+        added = given or checks is not None or districts or corrections != Corrections()
+        if folder and (earlier or added or (folder / CHECKS_FILE).exists()) and is_finished(folder):
             logger.info("The run is finished, so nothing is trained again.")
             detection, seconds = _recall(setup, folder), fitting_seconds(stored_metrics(folder))
         else:
             detection = _find(setup, folder, seconds)
         try:
-            detection.check_offered(said.kinds)
+            detection.check_offered(given.get("kinds"))
+            detection = replace(detection, checks=detection.survey.matched(answers, detection.survey.load()))
         except InputError:
             if folder and not is_finished(folder):  # The fit is kept, with a report that shows its kinds.
                 conclude(detection, CorrectionsFile(folder, scene.grid).load(), folder, record, seconds)
             raise
-        if folder and jax.process_index() == 0:
+        devices.anywhere(True)  # Every process has read the files before the first replaces them.
+        if folder and writes:
             CorrectionsFile(folder, scene.grid).store(corrections)
+            if answers and detection.checks:
+                detection.survey.store(detection.checks)
+            if districts:
+                store_zones(folder, districts)
         return conclude(detection, corrections, folder, record, seconds)
+
+
+def _given(**said: Any) -> dict[str, Any]:
+    """The fields of `Corrections` that are given, checked."""
+    said = {name: value for name, value in said.items() if value is not None}
+    return {name: value for name, value in Corrections().but(**said)._asdict().items() if name in said}
 
 
 def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) -> Detection:
@@ -105,7 +129,7 @@ def _find(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) 
     with timed(seconds, "filter"):
         refined = refine(scored, folder)
     with timed(seconds, "kinds"):
-        detection = sort_into_kinds(threshold(refined), folder)
+        detection = sort_into_kinds(threshold(refined, folder), folder)
     if folder and jax.process_index() == 0:
         with timed(seconds, "write"):
             write_training(folder, detection)

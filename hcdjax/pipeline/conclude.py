@@ -1,8 +1,8 @@
 """The last stage, which corrections repeat, and the `Result` that it hands back."""
 
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,11 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.hints import Corrections, agreeing, check_data
+from hcdjax.hints.checks import Checked, Checks, check_request, read_checks
 from hcdjax.hints.files import Hints, read_hints
 from hcdjax.hints.store import CorrectionsFile
 from hcdjax.outputs import write_maps
+from hcdjax.pipeline.check import sample_of
 from hcdjax.pipeline.correct import correct
 from hcdjax.pipeline.evaluate import evaluate
 from hcdjax.runs.detection import Detection
@@ -93,12 +95,52 @@ class Result:
         check_data(added, scene)
         return self._corrected(corrections.but(hints=agreeing(corrections.hints + added)) if added else Corrections())
 
+    def places_to_check(self, count: int = 100, seed: int = 0) -> np.ndarray:
+        """Rows and columns [count, 2] of a stratified random sample, for `with_checks`.
+
+        A larger count with the same seed begins with the same places. A `workdir` gets them as `checks.geojson`.
+        """
+        check_request(count, seed)
+        survey = self._detection.survey
+        with self._writing() as writes:
+            sample, stored = sample_of(self._detection, seed), survey.load()
+            places = survey.hand_out(sample, count, writes)
+            if writes:
+                survey.store(stored if stored and stored.sample is sample else Checks(sample, {}), count)
+        return np.array(places)
+
+    def with_checks(self, checks: Checked) -> "Result":
+        """The result with these answers as well, and so with `metrics["checked"]`. The map stays as it is.
+
+        Args:
+            checks: `(row, column, changed)` at places from `places_to_check`, with None for "cannot tell", or
+                a file of those points with a `changed` field.
+        """
+        detection = self._detection
+        answered = detection.survey.matched(read_checks(checks, detection.scene.grid), detection.checks)
+        with self._writing() as writes:
+            if writes and answered:
+                detection.survey.store(answered)
+            if writes and self.workdir:
+                CorrectionsFile(self.workdir, detection.scene.grid).store(detection.corrections)
+            return self._concluded(replace(detection, checks=answered), detection.corrections)
+
     def _corrected(self, corrections: Corrections) -> "Result":
+        detection = self._detection
+        with self._writing() as writes:
+            if writes and self.workdir:
+                CorrectionsFile(self.workdir, detection.scene.grid).store(corrections)
+            return self._concluded(replace(detection, checks=detection.survey.load() or detection.checks), corrections)
+
+    def _concluded(self, detection: Detection, corrections: Corrections) -> "Result":
+        return conclude(detection, corrections, self.workdir, self._record, fitting_seconds(self.metrics))
+
+    @contextmanager
+    def _writing(self) -> Iterator[bool]:
+        """Holds the folder, and says whether this process is to write to it."""
         folder = self.workdir
         with claimed(folder, self._record, overwrite=False) if folder and self._record else nullcontext():
-            if folder and jax.process_index() == 0:
-                CorrectionsFile(folder, self._detection.scene.grid).store(corrections)
-            return conclude(self._detection, corrections, folder, self._record, fitting_seconds(self.metrics))
+            yield folder is not None and jax.process_index() == 0
 
 
 def conclude(

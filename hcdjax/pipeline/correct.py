@@ -27,6 +27,8 @@ def correct(
 
     Each correction goes into the score, so the map is always the score above the threshold.
     """
+    if corrections == detection.corrections:
+        return detection
     maps = detection.unaided or detection.maps
     detection = replace(detection, maps=maps, corrections=Corrections(), unaided=None)
     if corrections == Corrections():

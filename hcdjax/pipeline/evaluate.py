@@ -8,6 +8,7 @@ import numpy as np
 from hcdjax.data.scene import Scene
 from hcdjax.ops import metrics
 from hcdjax.pipeline.align import Aligned
+from hcdjax.pipeline.check import biases, checked
 from hcdjax.runs.detection import NO_DATA, Detection, Maps
 
 logger = logging.getLogger(__name__)
@@ -16,9 +17,13 @@ logger = logging.getLogger(__name__)
 def evaluate(detection: Detection) -> dict[str, Any]:
     """The figures, and the `warnings`, which are also logged. `unaided` holds the figures without corrections."""
     scene, warnings = detection.scene, doubts(detection)
+    checks = detection.checks if detection.checks and detection.checks.answers else None
+    warnings += biases(detection, checks) if checks else []
     for warning in warnings:
         logger.warning("%s", warning)
     result = {**figures(detection.maps, scene), "hints": len(detection.corrections.hints), "warnings": warnings}
+    if checks:
+        result["checked"] = checked(detection, checks)
     chosen = detection.chosen(detection.corrections.kinds)
     result["kinds"] = [
         {name: value for name, value in kind._asdict().items() if value is not None} | {"in_map": kind.kind in chosen}

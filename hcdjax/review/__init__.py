@@ -27,7 +27,7 @@ from hcdjax.runtime.files import writable
 logger = logging.getLogger(__name__)
 
 
-def review(workdir: str, config: ConfigDict | None, reading: Mapping[str, Any]) -> None:
+def review(workdir: str, config: ConfigDict | None, reading: Mapping[str, Any], port: int = 0) -> None:
     """Serves the page until the command is stopped. `reading` says where inputs are that have moved."""
     with opened(workdir, config, reading) as editor:
         server, address = listen(editor)

@@ -10,15 +10,17 @@ from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.hints import Corrections
+from hcdjax.hints.checks import Checks, Survey
 from hcdjax.hints.following import HintFeatures
 from hcdjax.ops import thresholds
 from hcdjax.runs.model import Detector
-from hcdjax.runtime.window import Overview, Window, overview
+from hcdjax.runtime.window import Overview, Window
 from hcdjax.training.loop import History
 
 NO_DATA = 255
 VIEW_PIXELS = 2**20  # Of a picture in the report.
 STATISTICS_PIXELS = 2**22  # Statistics of a larger map are taken on a regular sample of it.
+FEW_LABELS = 2**14  # In one strip.
 
 
 class Kind(NamedTuple):
@@ -54,10 +56,15 @@ class Maps:
 
     def labelled(self, truth: Raster) -> tuple[np.ndarray, np.ndarray]:
         """Scores and labels, [n] each, of the pixels that have both."""
-        score = overview(self.score, self.scores.shape, STATISTICS_PIXELS)
-        labels = truth.overview(STATISTICS_PIXELS)[..., 0]
-        known = ~np.isnan(score + labels)
-        return score[known], labels[known] == 1
+        step, parts = Overview(self.scores.shape, STATISTICS_PIXELS).step, []
+        for strip in truth.grid.window.strips():
+            score, labels = self.score(strip), truth.read(strip)[..., 0]
+            known = ~np.isnan(score + labels)
+            # Few labels, such as surveyed points, would all fall between the pixels of a sample.
+            every = step**2 if known.sum() > FEW_LABELS else 1
+            parts.append((score[known][::every], labels[known][::every] == 1))
+        scores, changed = map(np.concatenate, zip(*parts, strict=True))
+        return scores, changed
 
 
 @dataclass(frozen=True)
@@ -69,9 +76,11 @@ class Detection:
     losses: History
     maps: Maps
     preview: Scene  # From `preview_of`.
+    survey: Survey
     kinds: tuple[Kind, ...] | None = None  # None until the flagged ground is sorted into them.
     corrections: Corrections = field(default_factory=Corrections)
     unaided: Maps | None = None  # What `maps` were before the corrections, if there are any.
+    checks: Checks | None = None
 
     @cached_property
     def hint_features(self) -> HintFeatures:

@@ -22,6 +22,8 @@ from rasterio.errors import RasterioError
 from hcdjax.data.formats.gdal import gdal_settings, open_dataset
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
+from hcdjax.hints.checks import CHECKS_FILE, Survey
+from hcdjax.hints.store import HINTS_FILE
 from hcdjax.runs.detection import Detection, Kind, Maps, histogram, preview_of
 from hcdjax.runs.model import MODEL_FOLDER, Detector
 from hcdjax.runs.record import RunRecord
@@ -42,8 +44,9 @@ RESULTS = (
     "metrics.json",
     "overview.png",
     "report.html",
+    "zones.csv",
 )
-USERS_FILES = ("hints.geojson",)  # They hold what a user typed, so no run deletes them.
+USERS_FILES = (HINTS_FILE, CHECKS_FILE)  # They hold what a user typed, so no run deletes them.
 VIEWS = Path("checkpoints", "views.npz")  # So that a later report has the method's own pictures too.
 logger = logging.getLogger(__name__)
 
@@ -148,7 +151,8 @@ def restore(folder: Path, scene: Scene, detector: Detector) -> Detection:
         numbers = _read_map(folder / "change_kind.tif", scene)
         kinds = tuple(Kind(*map(each.get, Kind._fields)) for each in listed)
     maps = Maps(scores, detector.threshold, histogram(scores, scene.extent), _views(folder / VIEWS), numbers)
-    return Detection(scene, detector, _losses(folder / "losses.csv"), maps, preview_of(scene), kinds)
+    survey = Survey(folder, scene.grid, scores)
+    return Detection(scene, detector, _losses(folder / "losses.csv"), maps, preview_of(scene), survey, kinds)
 
 
 def _read_map(path: Path, scene: Scene) -> Any:
