@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
+from hcdjax.data.scene import Pair
 from hcdjax.methods import sparse_residual
 from hcdjax.pipeline.prepare import set_up
 from hcdjax.training.method import Sizes
@@ -92,7 +93,7 @@ def test_any_band_counts_fit_the_networks(name, bands):
     method, data = hcdjax.methods.build(tiny_config(name), Sizes(*bands, 100)), blank_data(*bands, 10)
     data |= method.prepare(KEY, data)
     model = jax.eval_shape(lambda: initial_model(method, data, KEY))
-    maps = jax.eval_shape(method.measure, model, hcdjax.data.pair.Pair.of(data))
+    maps = jax.eval_shape(method.measure, model, Pair.of(data))
     assert maps.get("score", maps.get("distances")).shape[:2] == (10, 10)
 
 
