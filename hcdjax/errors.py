@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_LOGIN, _QUERY = re.compile(r"(?<=://)[^/\s]*@"), re.compile(r"""((?:://|/vsi)[^\s?]*\?)[^\s'"]+""")
+HIDDEN = "…"
 
 
 class InputError(ValueError):
@@ -27,5 +29,12 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 
 def printable(text: object, keep: str = "") -> str:
-    """With escapes for the characters that a terminal would obey, as a file's name may hold them."""
-    return _CONTROLS.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], str(text))
+    """Without secrets, and with escapes for the characters that a terminal would obey, as a name may hold them."""
+    return _CONTROLS.sub(
+        lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], without_secrets(str(text))
+    )
+
+
+def without_secrets(text: str) -> str:
+    """With `HIDDEN` for the login and the query of each address, since any part of those may be a secret."""
+    return _QUERY.sub(rf"\1{HIDDEN}", _LOGIN.sub(f"{HIDDEN}@", text))

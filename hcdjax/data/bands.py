@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 _SPECTRAL = r"b0?(?P<number>8a|[1-9]\d?)|(?P<word>vv|hh|vh|hv|coastal|blue|green|red|nir\d*|swir\d*|rededge\d*|pan)"
+_COVARIANCE = re.compile(r"(?<![a-z])([vh]{2})\1(?![a-z])")  # HHHH is the power of HH.
 _ANCILLARY = re.compile(
     r"""(^|_)(
         (angles?|incidence|zenith|azimuth|qa\d*|msk|quality)(_|$)
@@ -11,9 +12,14 @@ _ANCILLARY = re.compile(
           | scl|class(es|ification)?|clouds?|cl[dpm]|snw|prob(ability)?|cs(_cdf)?
           | aot|wvp|tci(_[rgb])?|pvi|dem|elevation|rtc\w*_area|lat(itude)?|lon(gitude)?|number_of_looks|atmos_opacity
           | st_(b\d+|atran|cdist|drad|emis|emsd|trad|urad)
+          | clear|snow|haze(_light|_heavy)?|confidence|udm1|s2cloudless|cldprb
         )(_\d+m)?$
     )""",
     re.VERBOSE,
+)
+_QUALITY = re.compile(
+    r"(^|_)(b?qa\d*|quality|msk_cl[a-z]+|[a-z]*mask\d?|flags?|scl|scene_classification|clouds?|cl[dpm]|cldprb|clear"
+    r"|s2cloudless|(?<!snow_)prob(ability)?|cs|udm\d?|ls_map|layover|shadows?)(_|$)"
 )
 POLARISATIONS = ("vv", "hh", "vh", "hv")  # In the order that they are taken.
 _RADAR = {*POLARISATIONS, "sigma0", "gamma0", "beta0", "backscatter", "amplitude", "s1a", "s1b", "s1c", "grd", "rtc"}
@@ -28,7 +34,7 @@ def plain(name: str) -> str:
 
 def keys(name: str) -> list[str]:
     """What it goes by, whoever spelt it: `SR_B4 (red)` is b4 and red, and `Sigma0_VV_db` is vv."""
-    words = plain(name).replace("red_edge", "rededge").split("_")
+    words = _COVARIANCE.sub(r"\1", plain(name)).replace("red_edge", "rededge").split("_")
     matches = filter(None, (re.fullmatch(_SPECTRAL, word) for word in words))
     return [match["word"] or f"b{match['number']}" for match in matches]
 
@@ -38,12 +44,22 @@ def is_ancillary(name: str) -> bool:
     return bool(_ANCILLARY.search(plain(name)))
 
 
+def ancillary_words(words: str, start: int) -> re.Match[str] | None:
+    """Those of a `plain` name that make it ancillary, from that position on."""
+    return _ANCILLARY.search(words, start)
+
+
+def is_quality(name: str) -> bool:
+    """Whether an ancillary layer may say which pixels are of no use."""
+    return bool(_QUALITY.search(plain(name)))
+
+
 def is_known(name: str) -> bool:
     return bool(keys(name)) or is_ancillary(name)
 
 
 def is_radar(names: Sequence[str]) -> bool:
-    words = [set(plain(name).split("_")) for name in names]
+    words = [{*plain(name).split("_"), *keys(name)} for name in names]
     return all(each & _RADAR for each in words)
 
 
@@ -64,6 +80,7 @@ def find(names: Sequence[str], wanted: str) -> int | None:
         lambda name: plain(name) == plain(wanted),
         lambda name: f"_{plain(wanted)}_" in f"_{plain(name)}_",
         lambda name: keys(wanted) and keys(wanted)[0] in keys(name),
+        lambda name: keys(name) and set(keys(name)) <= set(keys(wanted)),
     )
     hits = ([i for i, name in enumerate(names) if test(name)] for test in tests)
     return next((found[0] for found in hits if len(found) == 1), None)

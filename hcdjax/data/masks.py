@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,15 @@ from affine import Affine
 from rasterio import features
 from rasterio.crs import CRS
 
+from hcdjax.data.bands import is_quality
 from hcdjax.data.grids import covered, joined, outline, to_pixels
 from hcdjax.data.nodata import without_value
-from hcdjax.data.products.quality import NOT_ZERO, Coding, candidates
+from hcdjax.data.products.quality import NOT_ZERO, Coding, candidates, coding_of
 from hcdjax.data.raster import WGS84, Grid, Raster, crs_name
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window
 
+Decide = Callable[[str, np.ndarray, bool], Coding | None]  # As `coding_of`.
 NEARLY_ALL = 0.8
 logger = logging.getLogger(__name__)
 
@@ -99,16 +101,25 @@ class Shapes:
         return shapely.transform(parts, lambda points: to_pixels(points.T, own, grid).T) if len(parts) else parts
 
 
-def coded_screens(layer: Raster, within: Grid | None, remedy: str) -> list[Raster]:
-    """One for each band whose name and values are those of a provider's quality layer."""
+def coded_screens(
+    layer: Raster, within: Grid | None, remedy: str, coding_of: Decide = coding_of, in_image: bool = False
+) -> list[Raster]:
+    """One for each band whose name and values are those of a quality layer."""
     screens = []
     for band, name in enumerate(layer.band_names, 1):
-        if codings := candidates(name):
+        if candidates(name) or (in_image and is_quality(name)):
             values = layer.select([band]).probe(covered(layer.grid, within))
-            if coding := next((coding for coding in codings if coding.fits(levels_of(values))), None):
+            if coding := coding_of(name, values, in_image):
                 logger.info("%s: the mask %s leaves out %s.", layer.name, name, coding.rule)
                 screens.append(_screen(layer.select([band]), coding, values, remedy))
     return screens
+
+
+def misfit(layer: Raster, within: Grid | None) -> str:
+    """Why a layer of one band has no coding."""
+    name, levels = layer.band_names[0], levels_of(layer.probe(covered(layer.grid, within)))
+    why = "are not those of such a layer" if candidates(name) else "do not tell which pixels are good"
+    return f"the values of {name} ({listed(levels)}) {why}"
 
 
 def plain_screen(layer: Raster, within: Grid | None, remedy: str) -> Raster:
@@ -136,6 +147,7 @@ def _screen(layer: Raster, coding: Coding, values: np.ndarray, remedy: str) -> R
     share = left_out(seen).mean() if seen.size else 0
     # Many values under the plainest rule are more likely classes or probabilities than marks.
     doubtful = share >= NEARLY_ALL or (share > 0.5 and coding is NOT_ZERO and len(levels) > 2)
+    doubtful = doubtful or (coding.guessed and share > 0)
     warning = f"The mask {layer.name} leaves out {share:.0%} of its pixels ({coding.rule}). It holds {listed(levels)}."
     return layer.mapped(left_out, bands=1).warned(*[f"{warning} {remedy}"] * int(doubtful))
 

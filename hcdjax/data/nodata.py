@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from hcdjax.data.raster import Raster, is_picture
-from hcdjax.runtime.window import Window
+from hcdjax.runtime.window import Overview, Window
 
 RUN = 4  # Equal pixels in a row, which chance does not make of a value that lies apart.
+FLAT, RINGING = 6, 32  # How far JPEG moves a collar's levels: well within it, and beside the picture.
+FRINGE = 16  # The side of its blocks.
+COLLAR_PIXELS = 2**24
 TYPE_LIMITS = (255, 32767, 32768, 65535, 2**31, 2**32)
 
 
@@ -114,26 +117,81 @@ def without_border(raster: Raster) -> Raster:
 
 def _footprint(raster: Raster, fill: float) -> np.ndarray | None:
     """Each row's first column and the one past its last, [H, 2], if `fill` makes a border."""
-    from scipy.spatial import ConvexHull  # Slow to import, and seldom needed.
-
     height, width, bands = raster.shape
     if min(height, width) < 16 or not _is_long_run(raster, fill):
         return None
     spans, low, high = np.zeros((height, 2), int), np.inf, -np.inf
     for strip in raster.grid.window.strips(bands):
         values = raster.read(strip)
-        image = (values != fill).any(axis=-1)
-        ends = np.stack([image.argmax(axis=1), width - image[:, ::-1].argmax(axis=1)], axis=1)
-        spans[strip.slices[0]] = ends * image.any(axis=1, keepdims=True)
+        spans[strip.slices[0]] = _spans((values != fill).any(axis=-1))
         low, high = np.fmin.reduce(values, None, initial=low), np.fmax.reduce(values, None, initial=high)
-    rows = np.flatnonzero(spans[:, 1])
-    if low < fill < high and fill != 0 or not rows.size:  # noqa: RUF021
-        return None
+    return spans if (fill == 0 or not low < fill < high) and _is_convex(spans, width) else None
+
+
+def _spans(image: np.ndarray) -> np.ndarray:
+    ends = np.stack([image.argmax(axis=1), image.shape[1] - image[:, ::-1].argmax(axis=1)], axis=1)
+    return ends * image.any(axis=1, keepdims=True)
+
+
+def _is_convex(spans: np.ndarray, width: int) -> bool:
+    from scipy.spatial import ConvexHull  # Slow to import, and seldom needed.
+
+    if not (rows := np.flatnonzero(spans[:, 1])).size:
+        return False
     corners = [np.stack([rows + down, spans[rows, side]], axis=1) for down in (0, 1) for side in (0, 1)]
     inside = np.diff(spans).sum()
     dents = ConvexHull(np.concatenate(corners)).volume - inside
     steps = np.abs(np.diff(spans[rows], axis=0)).clip(max=1).sum() + np.ptp(spans[rows], axis=0).sum()
-    return spans if dents <= 0.1 * (height * width - inside) + steps else None
+    return bool(dents <= 0.1 * (len(spans) * width - inside) + steps)
+
+
+def without_blurred_collar(raster: Raster) -> Raster:
+    """Masks a black or white collar around a picture, with the fringe that lossy compression has given it.
+
+    It starts at a corner, and takes three of them or leaves a convex footprint. It may be tagged in part.
+    """
+    height, width, _ = raster.shape
+    corners = np.concatenate(
+        [raster.read(Window(row, col, 1, 1))[0] for row in (0, height - 1) for col in (0, width - 1)]
+    )
+    for fill in (0, 255):
+        if min(height, width) < 16 or (np.abs(corners - fill).max(axis=1) > RINGING).all():
+            continue
+        step = Overview((height, width), COLLAR_PIXELS).step
+        if (collar := _collar(_distances(raster, fill), step)) is not None:
+            warning = f"{raster.name}: its blurred border of {fill} is taken as no data. --nodata=none keeps it."
+            return _outside(raster, collar, step).warned(warning)
+    return raster
+
+
+def _distances(raster: Raster, fill: float) -> np.ndarray:
+    return raster.mapped(lambda x: np.abs(x - fill).max(axis=-1, keepdims=True), 1).overview(COLLAR_PIXELS)[..., 0]
+
+
+def _collar(distances: np.ndarray, step: int) -> np.ndarray | None:
+    """From how far every `step`-th pixel lies from the fill, [h, w]."""
+    from scipy import ndimage
+
+    flat, near, block = ~(distances > FLAT), ~(distances > RINGING), np.ones((3, 3), bool)
+    joined = near.copy()
+    joined[1:-1, 1:-1] = flat[1:-1, 1:-1]  # A collar's thin ends along the edges are all fringe.
+    regions, _ = ndimage.label(joined)
+    corners = regions[[0, 0, -1, -1], [0, -1, 0, -1]]
+    core = ndimage.binary_opening(np.isin(regions, corners[corners > 0]) & flat, block)
+    collar = ndimage.binary_dilation(core, block, iterations=-(-FRINGE // step), mask=near)
+    if core.sum() < max(64, 0.25 * collar.sum()) or np.isfinite(distances[collar]).mean() < 0.01:
+        return None
+    collar = ndimage.binary_dilation(collar, block, iterations=-(-2 // step))
+    taken = collar[[0, 0, -1, -1], [0, -1, 0, -1]].sum()
+    return collar if not collar.all() and taken and (taken >= 3 or _is_convex(_spans(~collar), flat.shape[1])) else None
+
+
+def _outside(raster: Raster, collar: np.ndarray, step: int) -> Raster:
+    def fetch(at: Window) -> np.ndarray:
+        rows, cols = np.arange(at.top, at.bottom) // step, np.arange(at.left, at.right) // step
+        return np.where(collar[np.ix_(rows, cols)][..., None], np.nan, raster.fetch(at))
+
+    return replace(raster, fetch=fetch)
 
 
 def _is_long_run(raster: Raster, fill: float) -> bool:

@@ -66,6 +66,7 @@ class Raster:
     other_reading: The same array with its band axis at the other end, where the format leaves that open.
     names: What each band is called, if any is.
     unit: For radar: "dB", "power", "amplitude", or "linear" for either of the last two.
+    lossy: Whether compression has blurred its values.
     """
 
     name: str
@@ -77,6 +78,7 @@ class Raster:
     other_reading: "Raster | None" = None
     names: tuple[str, ...] = ()
     unit: str = ""
+    lossy: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -136,6 +138,28 @@ class Raster:
         picks = [band - 1 for band in bands]
         chosen = self if picks == list(range(self.bands)) else self.mapped(lambda x: x[..., picks], len(picks))
         return replace(chosen, names=tuple(self.band_names[i] for i in picks), other_reading=None)
+
+    def unpacked(self, scales: Sequence[float], offsets: Sequence[float]) -> "Raster":
+        """Stored numbers as what they stand for, by one scale and offset, or one for each band."""
+        gains, shifts = np.array(scales, float), np.array(offsets, float)
+        return self.mapped(lambda values: (values * gains + shifts).astype(np.float32))
+
+    def flipped(self, axis: int) -> "Raster":
+        """Its rows (0) or columns (1) in reverse, on the same grid."""
+
+        def fetch(at: Window) -> np.ndarray:
+            corner = {"left": self.grid.width - at.right} if axis else {"top": self.grid.height - at.bottom}
+            return np.flip(self.fetch(at._replace(**corner)), axis)
+
+        return replace(self, fetch=fetch)
+
+    def transposed(self) -> "Raster":
+        grid, swap = self.grid, Affine.permutation()
+        return replace(
+            self,
+            grid=Grid(grid.width, grid.height, grid.crs, grid.transform and swap @ grid.transform @ swap),
+            fetch=lambda at: self.fetch(Window(at.left, at.top, at.width, at.height)).swapaxes(0, 1),
+        )
 
     def loaded(self) -> "Raster":
         """The raster in memory, if it is small, so that it is decoded and warped only once."""

@@ -1,5 +1,6 @@
 """Radar's units, and the scaling of each image's bands to the range that a method works in."""
 
+import json
 import logging
 from dataclasses import replace
 from pathlib import PurePath
@@ -9,13 +10,15 @@ import numpy as np
 
 from hcdjax.data import bands
 from hcdjax.data.raster import Raster, is_picture
-from hcdjax.data.scene import Pair, Scene
+from hcdjax.data.scene import DATES, Pair, Scene
 from hcdjax.errors import InputError
 
 STATISTICS_PIXELS = 2**19
 UNITS = ("", "dB", "power", "amplitude", "linear")  # Stored models hold an index into these.
 LINEAR = UNITS[2:]
 LONG_TAIL = 2.0  # The skewness of single-look radar intensity.
+OTHER_SCALE, OTHER_GAIN = 20, 2.5  # By these factors in both spread and size, an image is refused or doubted.
+MOSTLY = 0.5
 logger = logging.getLogger(__name__)
 
 
@@ -27,7 +30,9 @@ class Scaling(NamedTuple):
     logs: np.ndarray  # [C, 2]: (low, floor). With a floor, a band becomes log(max(x − low, 0) + floor) first.
     knots: np.ndarray  # [C, 2]
     levels: np.ndarray  # [C, 2], what the knots map to.
-    source: dict[str, np.ndarray] = {}  # noqa: RUF012  # What is known of the image: its "unit", an index into `UNITS`.
+    # What is known of the image: its "unit", an index into `UNITS`; the "reading" of its scene; its bands' "names"
+    # as JSON; and their "quantiles" [3, input_bands].
+    source: dict[str, np.ndarray] = {}  # noqa: RUF012
 
     @property
     def unit(self) -> str:
@@ -56,7 +61,21 @@ def scaled_sample(
     pair = Pair(*scene.sample(pixels, scene.read))
     before = fit_scaling(pair.before[pair.valid], "before", kind, log_before, scene.before.unit)
     after = fit_scaling(pair.after[pair.valid], "after", kind, log_after, scene.after.unit)
+    before, after = (
+        scaling._replace(source=scaling.source | _source(raster, image[pair.valid], scene.reading))
+        for scaling, raster, image in ((before, scene.before, pair.before), (after, scene.after, pair.after))
+    )
     return scale(pair, before, after), (before, after)
+
+
+def _source(raster: Raster, pixels: np.ndarray, reading: int) -> dict[str, np.ndarray]:
+    names = np.frombuffer(json.dumps(raster.band_names).encode(), np.uint8)
+    return {"reading": np.array(reading), "names": names, "quantiles": _quantiles(pixels)}
+
+
+def _quantiles(pixels: np.ndarray) -> np.ndarray:
+    """The dark end, the middle and the bright end of each band: [n, bands] → [3, bands]."""
+    return np.quantile(pixels[:: len(pixels) // 2**16 + 1].astype(float), (0.01, 0.5, 0.99), axis=0)
 
 
 def fit_scaling(pixels: np.ndarray, role: str, kind: str = "clip", log: str = "auto", unit: str = "") -> Scaling:
@@ -184,9 +203,30 @@ def _is_speckled(values: np.ndarray) -> bool:
 
 def suited(scene: Scene, scalings: tuple[Scaling, Scaling]) -> Scene:
     """The scene for a model that was trained with these scalings."""
-    images = scene.before, scene.after
-    before, after = (_within_range(_in_unit(x, by.unit), by) for x, by in zip(images, scalings, strict=True))
+    images = zip(DATES, (scene.before, scene.after), scalings, strict=True)
+    before, after = (_within_range(_in_unit(_in_order(x, by, role), by.unit), by) for role, x, by in images)
     return replace(scene, before=before, after=after)
+
+
+def _in_order(raster: Raster, scaling: Scaling, role: str) -> Raster:
+    """The model's bands, found by their names. Names of another kind, such as colours for numbers, tell nothing."""
+    wanted = json.loads(scaling.source["names"].tobytes()) if "names" in scaling.source else [""]
+    own = [name or f"band {i}" for i, name in enumerate(raster.band_names, 1)]
+    if not all(wanted) or len(set(wanted)) < len(wanted):
+        return raster
+    found = [bands.find(own, name) for name in wanted]
+    picks = [i + 1 for i in found if i is not None]
+    if len(set(picks)) == len(wanted):
+        if picks != list(range(1, raster.bands + 1)):
+            logger.info("%s: the model takes %s, in that order.", raster.name, ", ".join(own[i - 1] for i in picks))
+        return raster.select(picks)
+    kinds = [{key[1].isdigit() for name in names for key in bands.keys(name)} for names in (wanted, own)]
+    if not picks and not kinds[0] & kinds[1]:
+        return raster
+    fault = f"The model was trained on the bands {', '.join(wanted)}, but {raster.name} has {', '.join(own)}."
+    if raster.bands != len(wanted):
+        raise InputError(f"{fault} Give the same bands, as by --{role}_bands.")
+    return raster.warned(f"{fault} They are taken in this order: if they are other bands, the map is wrong.")
 
 
 def _in_unit(raster: Raster, unit: str) -> Raster:
@@ -201,12 +241,39 @@ def _in_unit(raster: Raster, unit: str) -> Raster:
 
 
 def _within_range(raster: Raster, scaling: Scaling) -> Raster:
-    """Warns of an image that the model would see as all black or all white."""
-    if raster.bands != scaling.input_bands:
+    """Refuses an image on another scale than the model's, and warns of one that lies far from what it knows.
+
+    A model that kept no quantiles is only warned of, since it gave a map when it was stored.
+    """
+    pixels = raster.probe().reshape(-1, raster.bands)
+    pixels = pixels[:: len(pixels) // 2**18 | 1]
+    pixels = pixels[np.isfinite(pixels).all(axis=1)]
+    if raster.bands != scaling.input_bands or not len(pixels):
         return raster
-    pixels = raster.probe().reshape(-1, raster.bands)[::7]
-    scaled = scaling(pixels[np.isfinite(pixels).all(axis=1)])
-    if not scaled.size or np.mean((scaled <= scaling.levels[:, 0]) | (scaled >= scaling.levels[:, 1])) < 0.9:
-        return raster
-    warning = f"{raster.name} lies outside the values that the model was trained on. Give it in the same units."
-    return raster.warned(warning)
+    own, kept = _quantiles(pixels)[:, scaling.bands], scaling.source.get("quantiles")
+    known = _usual_values(scaling) if kept is None else kept[:, scaling.bands]
+    with np.errstate(all="ignore"):  # A band may be nearly constant.
+        spread, size = np.ptp(own, axis=0) / np.ptp(known, axis=0), np.abs(own).max(axis=0) / np.abs(known).max(axis=0)
+        outside = np.mean((pixels[:, scaling.bands] < known[0]) | (pixels[:, scaling.bands] > known[2]), axis=0)
+        varied = np.ptp(known, axis=0) > 0
+        factors = np.abs(np.log([spread, size]))
+    worst = int(np.argmax(np.where(varied, outside + np.nan_to_num(factors.min(axis=0)).clip(max=1), 0)))
+    fault = (
+        f"{raster.name} lies outside the values that the model was trained on: band {scaling.bands[worst] + 1} has the "
+        f"range {own[0, worst]:.4g} to {own[2, worst]:.4g}, against {known[0, worst]:.4g} to {known[2, worst]:.4g}."
+    )
+    if kept is not None and (factors > np.log(OTHER_SCALE)).all():
+        raise InputError(f"{fault} It is on another scale. Give it in the model's units, or train a model on it.")
+    for offset in (1000, -1000, 0.1, -0.1) if kept is not None and not raster.unit and len(varied) > 1 else ():
+        if (np.abs((own[:2] - known[:2]) / offset - 1) < 0.25).all():
+            return raster.warned(f"{fault} It may differ by an offset of {offset:g}, as Sentinel-2's baselines do.")
+    if (varied & ((outside > MOSTLY) | (factors > np.log(OTHER_GAIN)).all(axis=0))).any():
+        return raster.warned(f"Do not trust this map unchecked. {fault} Check its scale, offset, units and bands.")
+    return raster
+
+
+def _usual_values(scaling: Scaling) -> np.ndarray:
+    """What a scaling tells of its image's `_quantiles`: the values at the mean and at up to three deviations."""
+    (start, end), (low, floor) = scaling.knots.T, scaling.logs.T
+    values = (start + end) / 2 + np.outer([-1, 0, 1], (end - start) / 2 * np.minimum(1, 3 / scaling.levels[:, 1]))
+    return np.where(floor > 0, np.exp(np.where(floor > 0, values, 0)) - floor + low, values)

@@ -11,6 +11,7 @@ from hcdjax.data.raster import Grid, Raster
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window, cut
 
+READING = 3
 DATES = ("before", "after")
 BLOCK = 256  # Side of the pieces that stand for a large scene.
 GUTTER = 16  # No data between them.
@@ -44,6 +45,7 @@ class Scene:
     description: What a named dataset is, and which edition was read.
     recipe: How it was opened, as JSON holds it, for `runs.inputs.reopen`. None if any of it came from memory.
     reread: Opens the same sources with another kind of `ImageReader`. None for a named dataset.
+    reading: The version of the rules by which its files were read. A model keeps it, to be given others alike.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Scene:
     description: str = ""
     recipe: dict[str, Any] | None = None
     reread: "Callable[[Any], Scene] | None" = None
+    reading: int = READING
 
     @property
     def grid(self) -> Grid:

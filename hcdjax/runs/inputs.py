@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from hcdjax.data.datasets import load_dataset
+from hcdjax.data.formats.network import is_remote
 from hcdjax.data.reading import open_scene
 from hcdjax.data.scaling import suited
 from hcdjax.data.scene import Scene
-from hcdjax.errors import InputError
+from hcdjax.errors import HIDDEN, InputError
 from hcdjax.runs.model import Detector
 from hcdjax.runs.record import Input, RunRecord
-from hcdjax.runs.released.reading import as_first_read, as_the_model_knew, is_of_first_release
+from hcdjax.runs.released.reading import as_the_model_knew, as_the_run_knew
 
 NEEDED = ("before", "after", "mask")  # The others do not shape a map that is already fitted.
 
@@ -32,11 +33,16 @@ def reopened(record: RunRecord, reading: Mapping[str, Any], detector: Detector) 
                 f"The run's {role} image was an array, which it does not keep. "
                 f"Write that with numpy.save, and add --{role}=FILE.npy."
             )
+    for role, source in recipe.items():
+        if isinstance(source, list) and any(HIDDEN in str(each) and is_remote(each) for each in source):
+            raise InputError(
+                f"The run does not keep the login or signature of {source[0]}. Add --{role}= with the whole address."
+            )
     scene = reopen(recipe)
     if record.applied_model:
         scene = suited(as_the_model_knew(scene, detector.scalings), detector.scalings)
-    elif is_of_first_release(record):
-        scene = as_first_read(scene)
+    else:
+        scene = as_the_run_knew(scene, record)
     for role, raster in scene.rasters.items():
         if role not in record.inputs:
             raise InputError(f"The run had no --{role}. Leave it out.")

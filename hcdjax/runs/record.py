@@ -11,9 +11,10 @@ from ml_collections import ConfigDict
 
 from hcdjax import __version__
 from hcdjax.config import INCIDENTAL, recorded
+from hcdjax.data.formats.network import is_remote
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
-from hcdjax.errors import InputError
+from hcdjax.errors import InputError, without_secrets
 from hcdjax.runtime.files import sha256, write_json
 from hcdjax.training.method import Method
 
@@ -93,7 +94,9 @@ class RunRecord:
         return record
 
     def write(self, folder: Path) -> None:
-        write_json(folder / FILE, {"format_version": FORMAT_VERSION, "seed": self.config["seed"], **asdict(self)})
+        """Without the secrets of addresses, as people share the folder."""
+        stored = asdict(replace(self, recipe=_public(self.recipe)))
+        write_json(folder / FILE, {"format_version": FORMAT_VERSION, "seed": self.config["seed"], **stored})
 
     @property
     def is_of_earlier_release(self) -> bool:
@@ -120,6 +123,14 @@ class RunRecord:
                 for name, weight in weights.items()
             },
         }
+
+
+def _public(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _public(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_public(each) for each in value]
+    return without_secrets(value.replace(" ", "%20")) if isinstance(value, str) and is_remote(value) else value
 
 
 def _filled(kind: type, stored: Any) -> Any:

@@ -20,7 +20,7 @@ from hcdjax.errors import InputError, TrainingError
 from hcdjax.runtime.files import sha256, write_json
 from hcdjax.training.model import Tree
 
-FORMAT_VERSION = 2  # Since 2, a model knows the units of its images.
+FORMAT_VERSION = 3  # A model knows its images' units since 2, and since 3 their bands, values and reading.
 DIGESTS = "digests.json"
 KEPT = 2  # The one before the last stands in if the last is damaged.
 logger = logging.getLogger(__name__)

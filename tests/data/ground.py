@@ -54,6 +54,12 @@ def write(path, values, names=(), scale=1, **profile):
     return str(path)
 
 
+def paletted(path, values):
+    with rasterio.open(write(path, values), "r+") as file:
+        file.write_colormap(1, {value: (value, 255 - value, 9, 255) for value in range(256)})
+    return path
+
+
 def pack(archive, *paths):
     """A zip or tar of files and folders."""
     files = sorted(file for path in map(Path, paths) for file in (path, *path.rglob("*")) if file.is_file())

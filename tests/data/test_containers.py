@@ -11,10 +11,13 @@ import tifffile
 import xarray as xr
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image, ImageOps
 from rasterio.crs import CRS
+from rasterio.warp import transform
 
 from hcdjax import InputError, open_scene
 from hcdjax.data.formats.gdal import decoded_once
+from hcdjax.runs.inputs import reopen
 from hcdjax.runtime.window import Window
 from tests.data.ground import BANDS, CLOUD, COLS, OTHER, ROWS, H, W, assert_reads, at, filled, serving, write
 from tests.helpers import UTM
@@ -184,6 +187,87 @@ def test_dates_in_a_variable_are_no_bands():
     with pytest.raises(InputError, match="holds 3 dates"):
         image("a.nc:vv")
     assert_reads(image("a.nc:vv", after_bands=[2]), IMAGE[..., 1])
+
+
+def dated():
+    """Three dates of three bands and a mask. The second shows the image."""
+    times = np.array(["2021-07-02T10:10", "2021-07-14T10:20", "2021-07-26T10:10"], "datetime64[ns]")
+    layers = {"B02": IMAGE[..., 0], "B03": IMAGE[..., 1], "B04": IMAGE[..., 2], "SCL": np.where(CLOUD, 9, 4)}
+    variables = {key: (("time", "y", "x"), np.float32([OTHER, x, OTHER]), cube().attrs) for key, x in layers.items()}
+    return xr.Dataset(variables, {"time": times, **cube().drop_vars("band").coords})
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("store", ["a.nc", "2.zarr", "3.zarr"])
+def test_one_date_of_a_cube(store):
+    packed = {"B03": {"dtype": "int16", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": 7}}
+    if store == "a.nc":
+        dated().to_netcdf(store, encoding=packed)
+    else:
+        dated().to_zarr(store, zarr_format=int(store[0]), encoding=packed)
+    assert_reads(raster := image(f"{store}@2021-07-14"), IMAGE, CLOUD)
+    assert (raster.grid.transform, raster.warnings) == (at(), ())
+    assert open_scene(f"{store}@2021-07-14", OTHER).grid.crs == UTM["crs"]
+    for source in (f"{store}@20210714:B04,B02,SCL", f"{store}:B04,B02,SCL@2021-07-14T10:20"):
+        assert_reads(reopen(open_scene("other.tiff", source).recipe).after, IMAGE[..., [2, 0]], CLOUD)
+    assert "Add ,SCL" in image(f"{store}:B04@2021-07-14").warnings[0]
+    for source in (store, f"{store}@2021-07-15", f"{store}@2021-07"):
+        with pytest.raises(InputError, match=f"2021-07-02, 2021-07-14, 2021-07-26. Choose .*{store}@2021-07-02"):
+            image(source)
+
+
+def test_dates_in_memory_are_listed():
+    for source in (dated(), dated().B02, dated().B02.rename(x="a", y="b")):
+        with pytest.raises(InputError, match=r'2021-07-14, 2021-07-26.*\.sel\(time="2021-07-02"\)'):
+            image(source)
+    assert_reads(image(dated().sel(time="2021-07-14")), IMAGE, CLOUD)
+    with pytest.raises(InputError, match="has no dates"):
+        image(write("a.tif", IMAGE) + "@2021-07-14")
+
+
+@pytest.mark.parametrize("bands", [1, 3])
+def test_zarr_as_gdal_writes_it(bands):
+    holes, tag = (CLOUD, 3000) if bands == 1 else (False, None)  # It cannot tag several bands.
+    values = IMAGE[..., :bands] | 1
+    scene = open_scene(write("a.zarr", filled(values, 3000) if tag else values, driver="Zarr", nodata=tag), OTHER)
+    assert_reads(scene.before, values, holes)
+    assert (scene.grid.crs, scene.grid.transform) == (UTM["crs"], at())
+
+
+def test_a_grid_mapping_without_wkt():
+    parameters = {
+        "grid_mapping_name": "transverse_mercator",
+        "longitude_of_central_meridian": 15,
+        "latitude_of_projection_origin": 0.0,
+        "scale_factor_at_central_meridian": 0.9996,
+        "false_easting": 500000.0,
+        "false_northing": 0.0,
+        "semi_major_axis": 6378137.0,
+        "inverse_flattening": 298.257223563,
+    }
+    crs = open_scene(cube().assign_coords(spatial_ref=xr.Variable((), 0, parameters)), OTHER).grid.crs
+    assert_allclose(transform(crs, UTM["crs"], XS[:1], YS[:1]), [XS[:1], YS[:1]], rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("former", [False, True])
+def test_a_rotated_array_lies_where_its_coordinates_say(former):
+    turned = at() @ Affine.rotation(30)
+    xs, ys = turned @ (COLS + 0.5, ROWS + 0.5)
+    places = {"x": xs[0], "y": ys[:, 0]} if former else {"xc": (("y", "x"), xs), "yc": (("y", "x"), ys)}
+    array = cube().drop_vars(["x", "y"]).assign_coords(places)
+    array.spatial_ref.attrs["GeoTransform"] = " ".join(map(str, turned.to_gdal()))
+    grid = open_scene(array[8:, 10::2], OTHER[8:, 10::2]).grid
+    assert grid.transform.almost_equals(turned @ Affine.translation(9.5, 8) @ Affine.scale(2, 1))
+
+
+@pytest.mark.parametrize(("suffix", "orientation"), [*(("jpg", i) for i in range(1, 9)), ("png", 6), ("tif", 8)])
+def test_a_picture_is_read_as_viewers_show_it(suffix, orientation):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    Image.fromarray((IMAGE // 20).astype("u1")).save(f"a.{suffix}", exif=exif, subsampling=0)
+    shown = np.asarray(ImageOps.exif_transpose(Image.open(f"a.{suffix}")))
+    raster = open_scene(shown[..., 0] // 2, f"a.{suffix}").after
+    assert_allclose(raster.read(), shown, atol=8 * (suffix == "jpg"))
 
 
 def test_an_address_is_read_only_within_the_area_and_keeps_its_secret():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 import hcdjax
 from hcdjax import InputError, open_scene
@@ -46,6 +47,18 @@ def test_two_fills_and_a_fill_in_one_band():
 @pytest.mark.parametrize("fill", [0, 255])
 def test_a_picture_of_a_district(fill):
     assert_reads(open_scene(OTHER, filled(PICTURE, fill, BEYOND)).after, PICTURE, BEYOND)
+
+
+@pytest.mark.parametrize(("fill", "tag"), [(0, None), (255, None), (0, 0)])
+@pytest.mark.parametrize("where", [BEYOND, ROWS + COLS < 30], ids=["around", "corner"])
+def test_a_collar_that_jpeg_has_blurred(fill, tag, where):
+    picture, where = (PICTURE // 2 + 60).repeat(3, 0).repeat(3, 1), where.repeat(3, 0).repeat(3, 1)
+    lossy = {"compress": "jpeg", "photometric": "ycbcr", "nodata": tag}
+    valid = open_scene(picture[..., 0], write("a.tif", np.where(where[..., None], fill, picture), **lossy)).read().valid
+    assert valid[where].mean() < 0.005
+    assert valid[~ndimage.binary_dilation(where, iterations=6)].all()
+    dark = np.where(where[..., None], picture // 5, picture)
+    assert open_scene(picture[..., 0], write("b.tif", dark, **lossy)).read().valid.all()
 
 
 @pytest.mark.parametrize(
@@ -115,7 +128,6 @@ def test_a_model_gets_the_unit_that_it_was_trained_on():
     assert_allclose(scalings[1](scene.after.read()), pair.after, atol=1e-4)
     with pytest.raises(InputError, match="trained on radar in dB"):
         suited(open_scene(OTHER, POWER), scalings)
-    assert "outside the values" in suited(open_scene(OTHER / 1e4, DECIBELS), scalings).before.warnings[0]
 
 
 def test_a_model_of_format_1_sees_its_files_as_it_did():

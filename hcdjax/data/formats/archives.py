@@ -1,5 +1,6 @@
 """Lists the files in folders and in zip and tar archives, however nested. Nothing is unpacked."""
 
+import io
 import os
 import posixpath
 import tarfile
@@ -12,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+from hcdjax.data.formats import network
 from hcdjax.errors import InputError, printable
 
 MAX_MEMBERS = 10_000
@@ -23,7 +25,7 @@ ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 
 @dataclass(frozen=True)
 class Member:
-    """A file on disk or in an archive.
+    """A file on disk, in an archive or on a server.
 
     Attributes:
         path: As a user would write it, through the archives that hold it.
@@ -40,6 +42,15 @@ class Member:
     @classmethod
     def of(cls, path: Path) -> "Member":
         return cls(path.as_posix(), str(path.absolute()), path.absolute(), lambda: path.open("rb"))
+
+    @classmethod
+    def at(cls, address: str) -> "Member":
+        """A file on a server. Only its `address` has the login and the query."""
+        return cls(network.public(address), f"/vsicurl/{address}", Path(), lambda: io.BytesIO(network.fetch(address)))
+
+    @property
+    def is_remote(self) -> bool:
+        return self.address.startswith("/vsicurl/")
 
     @property
     def name(self) -> str:

@@ -2,11 +2,13 @@
 
 import logging
 import os
+import re
 import tempfile
 import threading
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -18,8 +20,9 @@ from rasterio.io import DatasetReader
 
 from hcdjax.data.bands import is_ancillary, unit_named
 from hcdjax.data.formats import network
+from hcdjax.data.formats.archives import Member
 from hcdjax.data.raster import Grid, Raster, as_float, check_size
-from hcdjax.errors import InputError
+from hcdjax.errors import InputError, printable
 from hcdjax.runtime.files import cache_folder
 from hcdjax.runtime.window import Window
 
@@ -56,15 +59,20 @@ def open_dataset(address: str, online: bool) -> DatasetReader:
         return DatasetReader(address, driver=sorted(settings.drivers().keys() - barred))
 
 
-def read_gdal(dataset: DatasetReader, name: str, nodata: float | None, labels: bool, online: bool) -> Raster:
-    """`nodata` replaces the bands' tags. With `labels`, a colour palette's indices are read, not its colours."""
-    check_size(name, dataset.height, dataset.width, dataset.count)
+def read_gdal(
+    dataset: DatasetReader, name: str, nodata: float | None, labels: bool, online: bool, only: Sequence[int] = ()
+) -> Raster:
+    """`nodata` replaces the bands' tags. With `labels`, a colour palette's indices are read, not its colours.
+
+    `only` are the indices of the bands to read, if not all are.
+    """
+    check_size(name, dataset.height, dataset.width, len(only) or dataset.count)
     _check_raw_length(dataset, name)
     with gdal_settings(online):
         files = tuple(Path(file) for file in dataset.files if os.path.isfile(file))
         alpha, palette = _alpha_band(dataset, name), _palette(dataset, labels)
         masked = _masked_bands(dataset)
-    bands = [band for band in dataset.indexes if band != alpha]
+    bands = [i + 1 for i in only] or [band for band in dataset.indexes if band != alpha]
     tags = [dataset.nodatavals[band - 1] for band in bands] if nodata is None else nodata
 
     def decode(window: Window) -> np.ndarray:
@@ -90,13 +98,35 @@ def read_gdal(dataset: DatasetReader, name: str, nodata: float | None, labels: b
                 for band in masked:
                     values[dataset.read_masks(band, window=at) == 0] = np.nan
         except RasterioError as error:
-            raise damaged(name, error) from error
+            raise (network.unreachable if network.is_remote(dataset.name) else damaged)(name, error) from None
         return values
 
     if palette is not None:
         return Raster(name, grid_of(dataset), palette.shape[1], fetch, files)
     names = tuple(_band_name(dataset, band) for band in bands)
-    return Raster(name, grid_of(dataset), len(bands), fetch, files, names=names, unit=_unit(dataset))
+    lossy = re.search("JPEG$|WEBP", dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", dataset.driver)) is not None
+    return Raster(name, grid_of(dataset), len(bands), fetch, files, names=names, unit=_unit(dataset), lossy=lossy)
+
+
+def packing(dataset: DatasetReader, raster: Raster) -> tuple[Sequence[float], Sequence[float]]:
+    """The scale and the offset of each of the raster's bands, by the tags."""
+    kept = [
+        i for i, kind in enumerate(dataset.colorinterp) if kind != ColorInterp.alpha or dataset.count == raster.bands
+    ]
+    if len(kept) != raster.bands:  # A palette, or a stack of pages.
+        return [1.0], [0.0]
+    return [dataset.scales[i] for i in kept], [dataset.offsets[i] for i in kept]
+
+
+def orientation(dataset: DatasetReader, member: Member) -> int:
+    """EXIF's number for how a picture is stored: 1 is upright. GDAL reports it only for JPEG."""
+    if dataset.driver in ("PNG", "WEBP", "GTiff") and not member.is_remote:
+        from PIL import Image
+
+        with suppress(Exception), warnings.catch_warnings(action="ignore"), member.open() as file:
+            picture = Image.open(file)  # Pillow knows only the simpler TIFFs, which are those of cameras.
+            return int(picture.getexif().get(0x0112, 1)) if dataset.driver == "GTiff" or "exif" in picture.info else 1
+    return int(tag) if (tag := dataset.tags().get("EXIF_Orientation", "")).isdigit() else 1
 
 
 def grid_of(dataset: DatasetReader) -> Grid:
@@ -107,7 +137,7 @@ def grid_of(dataset: DatasetReader) -> Grid:
 
 
 def damaged(name: str, error: Exception) -> InputError:
-    cause = str(error.__cause__ or error).strip().split("\n")[0][:160]
+    cause = printable(str(error.__cause__ or error).strip().split("\n")[0])[:160]
     return InputError(
         f"{name} cannot be read ({cause}). It is truncated, damaged or not an image: fetch it again, or give a "
         "GeoTIFF, JPEG 2000, VRT, ENVI, PNG, BMP, JPEG, NPY or MAT file."

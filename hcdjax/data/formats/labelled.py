@@ -1,19 +1,25 @@
-"""Reads xarray's objects by what they offer, so that xarray need not be installed."""
+"""Reads xarray's objects by what they offer, and Zarr through xarray."""
 
 import re
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.data.bands import unit_named
+from hcdjax.data.formats import cubes, netcdf
 from hcdjax.data.raster import WGS84, Grid, Raster, as_float, check_size, from_array
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window
 
+Unpack = Callable[[Raster, Sequence[float], Sequence[float]], Raster]  # By scales and offsets.
 ROWS, COLUMNS = r"y|lat(itude)?|northing|rows?", r"x|lon(g|gitude)?|easting|col(umn)?s?"
 FILLS = ("_FillValue", "nodata", "missing_value", "nodatavals", "fill_value")
 
@@ -22,27 +28,59 @@ def is_labelled(source: Any) -> bool:
     return all(hasattr(source, name) for name in ("dims", "coords", "attrs", "isel"))
 
 
-def read_labelled(source: Any, name: str, nodata: float | None) -> list[Raster]:
+def read_labelled(source: Any, name: str, nodata: float | None, unpack: Unpack) -> list[Raster]:
     """A DataArray, or each image of a Dataset. Lazy arrays are computed a window at a time."""
+    source = at_date(source, None, name, '.sel({dimension}="{}")')
     if not hasattr(source, "data_vars"):
-        return [_read_array(source, source, name, nodata)]
-    arrays = [array for array in source.data_vars.values() if array.ndim >= 2]
-    arrays = [array for array in arrays if _axis(array, ROWS) and _axis(array, COLUMNS)] or arrays
-    if not arrays:
+        return [_read_array(source, source, name, nodata, unpack)]
+    if not (names := images_of(source)):
         raise InputError(f"{name} is a Dataset without an image. Give one whose variables have y and x.")
-    return [_read_array(array, source, name, nodata) for array in arrays]
+    return [_read_array(source[each], source, name, nodata, unpack) for each in names]
 
 
-def _read_array(array: Any, parent: Any, name: str, nodata: float | None) -> Raster:
+def images_of(dataset: Any) -> list[Any]:
+    """The names of the variables that are."""
+    arrays = {name: array for name, array in dataset.data_vars.items() if array.ndim >= 2}
+    return [name for name, array in arrays.items() if _axis(array, ROWS) and _axis(array, COLUMNS)] or list(arrays)
+
+
+def at_date(source: Any, date: str | None, name: str, advice: str) -> Any:
+    """Without its dimension of time. Unless that has one entry, a `date` must choose."""
+    timed = [dim for dim in source.dims if source[dim].dtype.kind == "M" or cubes.TIME.fullmatch(str(dim))]
+    if date and not timed:
+        raise InputError(f"{name} has no dates. Leave out @{date}.")
+    for dim in timed:
+        advice = advice if dim in source.coords or "{dimension}" not in advice else ".isel({dimension}={})"
+        times = cubes.as_text(source[dim].values)
+        source = source.isel({dim: cubes.on_date(times, date, name, advice.replace("{dimension}", str(dim)))[0]})
+    return source
+
+
+def open_zarr(path: Path) -> Any:
+    """The Dataset, with its values as they are stored. None for a bare array, which is left to GDAL."""
+    try:
+        import xarray  # Slow to import, and seldom needed.
+
+        with warnings.catch_warnings(action="ignore"):
+            store = xarray.open_dataset(path, engine="zarr", chunks=None, cache=False, mask_and_scale=False)
+    except (ImportError, ValueError, LookupError, TypeError, FileNotFoundError):
+        return None
+    notes = path / "pam.aux.xml"  # Where GDAL may keep the CRS of several bands.
+    if notes.is_file() and (crs := ElementTree.parse(notes).findtext(".//SRS")):
+        store.attrs.setdefault("crs_wkt", crs)
+    return store if images_of(store) else None
+
+
+def _read_array(array: Any, parent: Any, name: str, nodata: float | None, unpack: Unpack) -> Raster:
     fill: Any = next((array.attrs[key] for key in FILLS if array.attrs.get(key) is not None), None)
     fills = [None if x is None else float(x) for x in np.ravel(fill)] if nodata is None else [nodata]
     y, x = _axis(array, ROWS), _axis(array, COLUMNS)
     if not (y and x):
-        return from_array(np.asarray(array), name, nodata=fills[0])
+        return _unpacked(from_array(np.asarray(array), name, nodata=fills[0]), array, unpack)
     array = array.isel({dim: 0 for dim in array.dims if dim not in (y, x) and array.sizes[dim] == 1})
     others = [dim for dim in array.dims if dim not in (y, x)]
-    if len(others) > 1 or any(array[dim].dtype.kind == "M" or "time" in str(dim) for dim in others):
-        raise InputError(f"{name} has the sizes {dict(array.sizes)}. Choose one date, as by .isel(time=0).")
+    if len(others) > 1:
+        raise InputError(f"{name} has the sizes {dict(array.sizes)}. Choose one image, as by .isel({others[0]}=0).")
     array = array.transpose(y, x, *others)
     height, width, bands = (*array.shape, 1)[:3]
     check_size(name, height, width, bands)
@@ -55,7 +93,22 @@ def _read_array(array: Any, parent: Any, name: str, nodata: float | None) -> Ras
     raster = Raster(name, grid, bands, fetch, unit=unit_named(str(array.attrs.get("units", ""))))
     candidates = (array.coords.get(others[0] if others else "band", ()), array.attrs.get("long_name"), array.name)
     listed = (np.ravel(each).tolist() for each in (candidates if others else candidates[::-1]))
-    return replace(raster, names=next((tuple(n) for n in listed if len(n) == bands and isinstance(n[0], str)), ()))
+    names = next((tuple(n) for n in listed if len(n) == bands and isinstance(n[0], str)), ())
+    return _unpacked(replace(raster, names=names), array, unpack)
+
+
+def _unpacked(raster: Raster, array: Any, unpack: Unpack) -> Raster:
+    """Attributes outlive arithmetic, so fractions are taken to be scaled already."""
+    scales, offsets = (
+        np.ravel(array.attrs.get(each, array.attrs.get(one, default))).astype(float).tolist()
+        for each, one, default in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
+    )
+    scales, offsets = (each[:1] if len(set(each)) == 1 else each for each in (scales, offsets))
+    if (scales, offsets) == ([1], [0]) or (array.dtype.kind == "f" and (raster.probe() % 1 > 0).any()):
+        return raster
+    if not {len(scales), len(offsets)} <= {1, raster.bands}:
+        raise InputError(f"{raster.name} has scales or offsets for other bands than its own. Mend its attributes.")
+    return unpack(raster, scales, offsets)
 
 
 def _axis(array: Any, names: str) -> Any:
@@ -66,16 +119,23 @@ def _grid(array: Any, parent: Any, y: Any, x: Any, name: str) -> Grid:
     """The coordinates tell the place, since a stored transform goes stale when an array is sliced."""
     keys = (array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping"), "spatial_ref", "crs")
     variables = {**getattr(parent, "data_vars", {}), **array.coords}
-    notes = {**parent.attrs, **array.attrs, **next((variables[key].attrs for key in keys if key in variables), {})}
+    mappings = [variables[key].attrs for key in keys if key in variables]
+    mappings += [each.attrs for each in variables.values() if "grid_mapping_name" in each.attrs]
+    notes = {**parent.attrs, **array.attrs, **next(iter(mappings), {})}
     written = [notes.get(key) for key in ("crs_wkt", "spatial_ref", "crs", "epsg")]
+    written.append(notes.get("_CRS", {}).get("wkt"))  # As GDAL writes it to Zarr.
     written += [variables[key].item() for key in ("epsg", "proj:epsg") if key in variables and not variables[key].ndim]
     crs = next(filter(None, map(_crs, written)), WGS84 if str(x).lower().startswith("lon") else None)
+    if not crs and mappings and (kind := mappings[0].get("grid_mapping_name")):
+        crs = WGS84 if kind == "latitude_longitude" else netcdf.crs_of(mappings[0])
     stored = None
     if "GeoTransform" in notes:
         stored = Affine.from_gdal(*map(float, notes["GeoTransform"].split()))
     elif notes.get("transform") is not None:
         stored = Affine(*tuple(notes["transform"])[:6])
     size = array.sizes[y], array.sizes[x]
+    if min(size) > 1 and (rotated := _rotated(array, y, x, stored)):
+        return Grid(*size, crs, rotated)
     if y not in array.coords or x not in array.coords or min(size) < 2:
         return Grid(*size, crs, stored) if stored else Grid(*size)
     (left, across), (top, down) = (_spacing(np.asarray(array[dim], float), name) for dim in (x, y))
@@ -84,6 +144,25 @@ def _grid(array: Any, parent: Any, y: Any, x: Any, name: str) -> Grid:
     # stackstac labels a pixel by its corner, and everyone else by its centre.
     half = 0 if "spec" in notes and stored and abs((left - stored.c) / across + 0.25) % 1 < 0.5 else 0.5
     return Grid(*size, crs, Affine(across, 0, left - half * across, 0, down, top - half * down))
+
+
+def _rotated(array: Any, y: Any, x: Any, stored: Affine | None) -> Affine | None:
+    """rioxarray gives a rotated image the place of every pixel, or formerly of its first row and column."""
+    if all(key in array.coords and set(array[key].dims) == {y, x} for key in ("xc", "yc")):
+        centres = np.stack(
+            [np.asarray(array[key].transpose(y, x).isel({y: [0, -1], x: [0, -1]})) for key in ("xc", "yc")], -1
+        )
+        across = (centres[0, 1] - centres[0, 0]) / (array.sizes[x] - 1)
+        down = (centres[1, 0] - centres[0, 0]) / (array.sizes[y] - 1)
+        return Affine(*np.stack([across, down, centres[0, 0] - (across + down) / 2], axis=1).ravel().tolist())
+    if not (stored and (stored.b or stored.d) and stored.a and stored.e and y in array.coords and x in array.coords):
+        return None
+    cols = (np.asarray(array[x][:2], float) - stored.c - stored.b / 2) / stored.a
+    rows = (np.asarray(array[y][:2], float) - stored.f - stored.d / 2) / stored.e
+    if np.abs(np.concatenate([cols, rows]) % 1 - 0.5).max() > 0.01:  # The transform is not of these coordinates.
+        return None
+    across, down = float(cols[1] - cols[0]), float(rows[1] - rows[0])
+    return stored @ Affine(across, 0, cols[0] - across / 2, 0, down, rows[0] - down / 2)
 
 
 def _crs(text: Any) -> CRS | None:

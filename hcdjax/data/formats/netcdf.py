@@ -1,19 +1,22 @@
 """Reads the variables of netCDF, HDF5 and other files that hold several images."""
 
 import re
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from affine import Affine
+from rasterio.crs import CRS
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
+from hcdjax.data.formats import cubes
 from hcdjax.data.formats.gdal import open_dataset
-from hcdjax.data.raster import WGS84, Grid, Raster
+from hcdjax.data.raster import WGS84, Raster
 from hcdjax.errors import unknown
-from hcdjax.runtime.window import Window
 
 COORDINATES = re.compile(r"(lat|lon)(itude|gitude)?|\w+_(bnds|bounds)", re.I)
 
@@ -41,7 +44,7 @@ def read_variable(dataset: DatasetReader, raster: Raster, variable: str) -> Rast
     """The raster with what the CF conventions add about its place, such as that bare degrees are WGS 84."""
     tags = dataset.tags()
     if _is_transposed(dataset):
-        raster = _upright(raster)
+        raster = raster.transposed()
     elif any(key.endswith("#GeoTransform") for key in tags):
         raster = _on_its_coordinates(dataset, raster)
     if raster.grid.transform and not raster.grid.crs and _has_degrees(tags):
@@ -53,15 +56,39 @@ def unpacked(dataset: DatasetReader, raster: Raster) -> Raster:
     """With packed values scaled, and the first row at the top."""
     # Without coordinates, GDAL takes the rows to run from the bottom up, as they do only in its own files.
     if dataset.driver == "netCDF" and not raster.grid.transform and "NC_GLOBAL#GDAL" not in dataset.tags():
-        raster = _flipped(raster)
+        raster = raster.flipped(0)
     scale, offset = dataset.scales[0], dataset.offsets[0]
     return raster if (scale, offset) == (1, 0) else raster.mapped(lambda values: values * scale + offset)
 
 
-def dates(dataset: DatasetReader) -> int:
-    """How many times the bands stand for."""
-    keys = [key for key in dataset.tags(1) if re.fullmatch(r"NETCDF_DIM_(t|\w*time|date)", key, re.I)]
-    return len({dataset.tags(band)[key] for band in dataset.indexes for key in keys})
+def times(dataset: DatasetReader) -> list[str]:
+    """The time of each band, if the variable has that dimension."""
+    dimensions = (key.removeprefix("NETCDF_DIM_") for key in dataset.tags(1) if key.startswith("NETCDF_DIM_"))
+    if not (dimension := next(filter(cubes.TIME.fullmatch, dimensions), None)):
+        return []
+    stored, tags = [dataset.tags(band)[f"NETCDF_DIM_{dimension}"] for band in dataset.indexes], dataset.tags()
+    attributes = {key: tags[f"{dimension}#{key}"] for key in ("units", "calendar") if f"{dimension}#{key}" in tags}
+    with suppress(ValueError):
+        return cubes.decoded(list(map(float, stored)), attributes) if "units" in attributes else stored
+    return stored
+
+
+def crs_of(mapping: Mapping[str, Any]) -> CRS | None:
+    """That of a CF grid mapping's parameters. GDAL knows them all, but only in a file."""
+    from scipy.io import netcdf_file
+
+    with tempfile.TemporaryDirectory() as folder:
+        with netcdf_file(path := f"{folder}/crs.nc", "w") as file:
+            for axis in "yx":
+                file.createDimension(axis, 2)
+                coordinate = file.createVariable(axis, "d", (axis,))
+                coordinate[:], coordinate.standard_name = (0, 1), f"projection_{axis}_coordinate"
+            file.createVariable("image", "b", ("y", "x")).grid_mapping = "crs"
+            variable = file.createVariable("crs", "i", ())
+            for key, value in mapping.items():
+                setattr(variable, key, value if isinstance(value, str) else np.asarray(value, float))
+        with open_dataset(path, online=False) as dataset:
+            return dataset.crs or None
 
 
 def _axis(dataset: DatasetReader, *names: str) -> np.ndarray:
@@ -90,22 +117,6 @@ def _is_transposed(dataset: DatasetReader) -> bool:
     rows = _axis(dataset, "lat", "latitude", "y")
     x, y = dataset.transform @ (dataset.width / 2, dataset.height / 2)
     return bool(rows.size and abs(rows.mean() - x) < abs(dataset.transform.a) < abs(rows.mean() - y))
-
-
-def _flipped(raster: Raster) -> Raster:
-    def fetch(at: Window) -> np.ndarray:
-        return raster.fetch(at._replace(top=raster.grid.height - at.bottom))[::-1]
-
-    return replace(raster, fetch=fetch)
-
-
-def _upright(raster: Raster) -> Raster:
-    grid, swap = raster.grid, Affine.permutation()
-    return replace(
-        raster,
-        grid=Grid(grid.width, grid.height, grid.crs, grid.transform and swap @ grid.transform @ swap),
-        fetch=lambda at: raster.fetch(Window(at.left, at.top, at.width, at.height)).swapaxes(0, 1),
-    )
 
 
 def _has_degrees(tags: dict[str, str]) -> bool:

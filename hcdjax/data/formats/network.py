@@ -1,12 +1,14 @@
-"""What GDAL may fetch. Without leave to download, that is nothing, whatever a file refers to."""
+"""What is fetched, and what is said of it. Without leave to download, no file's reference is followed."""
 
+import logging
 import os
 import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from hcdjax.errors import InputError
+from hcdjax.errors import HIDDEN, InputError, without_secrets
 
+MAX_JSON_BYTES = 2**27
 ONLINE = {
     "GDAL_HTTP_MAX_RETRY": 3,
     "GDAL_HTTP_RETRY_DELAY": 1,
@@ -33,6 +35,51 @@ _SERVICE = re.compile(rb"<(GDAL_WMTS|GDAL_WMS|WCS_GDAL|GDALTileIndex|\w*Capabili
 
 def is_remote(address: str) -> bool:
     return bool(_REMOTE.search(address)) and not os.path.exists(address)
+
+
+def public(address: str) -> str:
+    """Without its login and its query, which may be secret."""
+    return re.sub(r"(?<=//)[^/]*@|[?#].*", "", address, flags=re.S)
+
+
+def fetch(address: str) -> bytes:
+    """A JSON document. Of anything else, only the start is read, and nothing is returned."""
+    import requests
+
+    try:
+        with requests.get(address, stream=True, timeout=(30, 300)) as response:
+            response.raise_for_status()
+            content = bytearray()
+            for chunk in response.iter_content(2**12):
+                content += chunk
+                if not content[:64].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") or len(content) > MAX_JSON_BYTES:
+                    return b""
+            return bytes(content)
+    except (requests.RequestException, ValueError) as error:
+        raise unreachable(public(address), error) from None
+
+
+def unreachable(name: str, error: BaseException) -> InputError:
+    """The error's own words may quote any piece of the address, so only its status is passed on."""
+    words = f"{error} {error.__cause__ or ''}"
+    status = re.search(r"^([45]\d\d) |(?:code|error)\W+([45]\d\d)\b", words, re.I)
+    unknown = "it is not an image" if re.search("not recognized|supported", words) else "no usable answer"
+    return InputError(
+        f"{name} cannot be read ({f'HTTP status {status[1] or status[2]}' if status else unknown}). Check the address, "
+        "and sign it anew if it has expired. If the server needs a login or serves no ranges, download the file."
+    )
+
+
+def _hide_secrets(record: logging.LogRecord) -> bool:
+    """GDAL's warnings name a file by its address, or by the end of that."""
+    message = record.getMessage()
+    if (hidden := re.sub(r"[?&]\S+=\S+", f"?{HIDDEN}", without_secrets(message))) != message:
+        record.msg, record.args = hidden, ()
+    return True
+
+
+for _name in ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io"):
+    logging.getLogger(_name).addFilter(_hide_secrets)
 
 
 def forbidden(what: str) -> InputError:

@@ -10,7 +10,8 @@ from rasterio.enums import Resampling
 
 from hcdjax.data import bands
 from hcdjax.data.grids import blending, covered, footprint, joined, onto, pixel_size, resampled, stack
-from hcdjax.data.masks import coded_screens
+from hcdjax.data.masks import Decide, coded_screens, misfit
+from hcdjax.data.products.quality import candidates
 from hcdjax.data.raster import Grid, Raster, check_size
 from hcdjax.errors import InputError
 from hcdjax.runtime.window import Window
@@ -33,6 +34,7 @@ class Bundle:
     product: str = ""
     usual: tuple[int, ...] = ()
     expected_mask: str = ""
+    warnings: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -41,8 +43,8 @@ class Bundle:
     def whole(self) -> Raster:
         return stack(self.layers)
 
-    def image(self, role: str, wanted: Sequence[int | str], masked: bool, within: Grid | None) -> Raster:
-        """The wanted bands, or else the usual ones, without what its quality layers rule out if it is `masked`."""
+    def image(self, role: str, wanted: Sequence[int | str], coding_of: Decide | None, within: Grid | None) -> Raster:
+        """The wanted bands, or else the usual ones, and with a `coding_of`, without what quality layers rule out."""
         names = self.names
         ground = [i for i, name in enumerate(names) if not bands.is_ancillary(name)]
         if self.product and not (ground or wanted):
@@ -56,17 +58,29 @@ class Bundle:
         if self.product or (rest and any(names)):
             others = f"; not {self._listed(rest)} (--{role}_bands chooses)" if rest else ""
             logger.info("%s: %s %s%s.", self.name, f"{self.product} bands".strip(), self._listed(picks), others)
-        remedy = "--noproduct_mask keeps them."
-        layers = [self.select([i]) for i in rest if masked and bands.is_ancillary(names[i])]
+        layers = [self.select([i]) for i in rest if coding_of and bands.is_ancillary(names[i])]
         layers = [replace(layer, name=self.name) if self.product else layer for layer in layers]
-        screens = [screen for layer in layers for screen in coded_screens(layer, within, remedy)]
-        for screen in screens:
-            image = _screened(image, screen)
-        if masked and self.expected_mask and not screens:
-            image = image.warned(
-                f"{self.name} comes without a usable {self.expected_mask}, so nothing is masked in it."
+        if coding_of:
+            image = self._masked(image, layers, within, coding_of)
+        return (replace(image, name=self.name) if self.product else image).warned(*self.warnings)
+
+    def _masked(self, image: Raster, layers: Sequence[Raster], within: Grid | None, coding_of: Decide) -> Raster:
+        """A quality layer that cannot be applied gets a warning, unless its coding is unknown and another serves."""
+        shared, unused, applied = set(bands.plain(image.name).split("_")) - {"mask"}, [], False
+        for layer in layers:
+            if [word for word in bands.plain(layer.band_names[0]).split("_") if word not in shared] == ["mask"]:
+                layer = replace(layer, names=("mask",))  # As scene_mask.tif beside scene.tif.
+            screens = coded_screens(layer, within, "--noproduct_mask keeps them.", coding_of, in_image=True)
+            image, applied = reduce(_screened, screens, image), applied or bool(screens)
+            unused += [layer] * (not screens and bands.is_quality(layer.band_names[0]))
+        if unused := [layer for layer in unused if not applied or candidates(layer.band_names[0])]:
+            reasons = "; ".join(misfit(layer, within) for layer in unused[:3])
+            return image.warned(
+                f"{self.name}: a quality layer is not applied, since {reasons}. Give what is to be left out as --mask."
             )
-        return replace(image, name=self.name) if self.product else image
+        if self.expected_mask and not applied:
+            return image.warned(f"{self.name} comes without a usable {self.expected_mask}, so nothing is masked in it.")
+        return image
 
     def select(self, picks: Sequence[int]) -> Raster:
         """These bands, on the finest of their own grids if it is a product. No other layer is read."""
@@ -125,6 +139,12 @@ def by_footprint(rasters: Sequence[Raster]) -> list[list[Raster]]:
     else:
         are_bands = shared >= SAME_PLACE and any(raster.bands == 1 for raster in rasters)
     return [list(rasters)] if are_bands else list(groups.values())
+
+
+def same_place(a: Grid, b: Grid) -> bool:
+    """Grids that are not placed may be anywhere."""
+    place = footprint(b, a) if _are_placed([a, b]) else a.window
+    return a.window.overlap(place).pixels >= SAME_PLACE * max(a.window.pixels, place.pixels)
 
 
 def covering_grid(grids: Sequence[Grid]) -> Grid:

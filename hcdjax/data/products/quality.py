@@ -9,6 +9,7 @@ import numpy as np
 from hcdjax.data.bands import plain
 
 Test = Callable[[np.ndarray], np.ndarray]
+STRAYS = 0.02  # The share of its pixels that may hold values which a coding lacks, as resampling leaves them.
 
 
 class Coding(NamedTuple):
@@ -17,6 +18,7 @@ class Coding(NamedTuple):
     rule: What is left out, for the log.
     fits: Whether a layer with these distinct values can be one. A map of 0 and 1 that was made from it cannot.
     gaps: Whether its no-data value means that nothing was seen there.
+    guessed: Whether no provider vouches for it, so that the user is told.
     """
 
     names: str
@@ -24,6 +26,7 @@ class Coding(NamedTuple):
     leaves_out: Test
     fits: Callable[[np.ndarray], bool] = lambda levels: True
     gaps: bool = True
+    guessed: bool = False
 
 
 def _bits(*bits: int) -> Test:
@@ -52,6 +55,10 @@ def _probability(names: str, full: int) -> Coding:
     )
 
 
+def _percent_and_fill(levels: np.ndarray) -> bool:
+    return 255 in levels and 1 < levels[levels != 255].max(initial=0) <= 100
+
+
 NOT_ZERO = Coding("", "what is not zero", lambda values: values != 0)
 _HLS = Coding("hls_(.*_)?fmask", "cloud, its surroundings and shadow", _bits(0, 1, 2, 3))
 _PROBABILITY = r"cl(ou)?ds?_?pro?b\w*|s2cloudless|cld|(?<!snow_)prob(ability)?"
@@ -71,11 +78,21 @@ CODINGS = (
     Coding(r"c?fmask\d?", "no data, cloud and shadow", _among(2, 4, 255), lambda x: 0 in x and _codes(4)(x)),
     Coding("fmask", "no data, cloud and shadow", _among(0, 2, 3), _codes(5)),
     _HLS._replace(names="fmask", fits=_codes(254)),
+    # s2cloudless's classes, as Digital Earth Australia stores them: 0 is no data, 1 clear and 2 cloud.
+    Coding("oa_s2cloudless(?!_prob)", "no data and cloud", _among(0, 2), lambda x: set(x) <= {0, 1, 2}),
+    Coding("s2cloudless(?!_prob)", "no data and cloud", _among(0, 2), _codes(2)),
+    Coding("udm2|^clear$", "what is not clear", lambda values: values == 0, lambda x: set(x) <= {0, 1}),
+    NOT_ZERO._replace(names="udm", rule="no data, cloud and defects", gaps=False),
+    Coding("subswath_mask", "no data and poorly focused samples", _among(0, 255)),  # NISAR's.
     Coding("ls_map", "layover and shadow", _bits(1, 2, 3, 4)),
     NOT_ZERO._replace(names="layover_(and_)?shadow(_mask)?", rule="layover and shadow"),
     _probability("(msk_)?cldprb", 100),
     _probability("clp", 255),
-    *(_probability(_PROBABILITY, full) for full in (1, 100, 255)),
+    *(_probability(_PROBABILITY, full) for full in (1, 100)),
+    _probability(f"{_PROBABILITY}|cldprb", 100)._replace(
+        rule="a cloud probability from 50 of 100, and the fill of 255", fits=_percent_and_fill
+    ),
+    _probability(_PROBABILITY, 255),
     Coding("^cs(_cdf)?$", "a Cloud Score+ under 0.6", lambda values: values < 0.6, gaps=False),
     Coding("^data_mask$", "no data", lambda values: values == 0),
 )
@@ -84,3 +101,24 @@ CODINGS = (
 def candidates(name: str) -> list[Coding]:
     """The codings that a layer of this name may have, the likeliest first."""
     return [coding for coding in CODINGS if re.search(rf"(?<![a-z0-9])({coding.names})(?![a-z0-9])", plain(name))]
+
+
+def coding_of(name: str, values: np.ndarray, in_image: bool = False) -> Coding | None:
+    """The first that all its values fit, or else all but a few strays, which are then left out too.
+
+    A plain mask that comes `in_image` may as well mark what is good, so it counts only if it marks the lesser part.
+    """
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if coding := next((coding for coding in candidates(name) if coding.fits(levels)), None):
+        return coding
+    rarest = np.argsort(counts, kind="stable")[:256]
+    rare = levels[rarest[counts[rarest].cumsum() <= STRAYS * counts.sum()]]
+    usual = np.setdiff1d(levels, rare)
+    if coding := next((coding for coding in candidates(name) if coding.fits(usual)), None):
+        strays, known = [level for level in rare if not coding.fits(np.append(usual, level))], coding.leaves_out
+        rule = f"{coding.rule}, and {len(strays)} stray values"
+        return coding._replace(rule=rule, leaves_out=lambda x: known(x) | np.isin(x, strays))
+    plain_mask = candidates(name) or re.fullmatch(r"((cloud|cirrus|shadow|layover)s?_?)*(mask)?", plain(name))
+    marks = set(usual) <= ({0, 1, 2, 3, 255} if plain(name) == "mask" else {0, 1, 255})
+    lesser = 2 * counts[levels != 0].sum() <= counts.sum()
+    return NOT_ZERO._replace(gaps=False, guessed=True) if in_image and plain_mask and marks and lesser else None

@@ -63,18 +63,21 @@ def open_scene(
         first, second, originals, beyond = reader(area, nodata, product_mask, download).open(requests)
         masks = [beyond] if beyond else []
         if mask is not None:
-            masks.insert(0, mask_on(first, originals, mask, download))
+            masks.insert(0, mask_on(first, originals, mask, download, kind=reader.opener))
         return Scene(
             "_".join(request.title for request in requests),
             first,
             second,
-            truth=None if truth is None else truth_on(first, originals, truth, truth_ignore, download).loaded(),
+            truth=None
+            if truth is None
+            else truth_on(first, originals, truth, truth_ignore, download, reader.opener).loaded(),
             mask=union(masks).loaded() if masks else None,
             no_change=None
             if no_change is None
-            else mask_on(first, originals, no_change, download, marks=True).loaded(),
+            else mask_on(first, originals, no_change, download, marks=True, kind=reader.opener).loaded(),
             recipe=recipe,
             reread=opened,
+            reading=reader.version,
         )
 
     scene = opened(ImageReader)

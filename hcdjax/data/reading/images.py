@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from hcdjax.data import bands
 from hcdjax.data.grids import common_grid, covered, placed
-from hcdjax.data.nodata import without_border, without_outliers, without_value, without_zeros
+from hcdjax.data.nodata import without_blurred_collar, without_border, without_outliers, without_value, without_zeros
 from hcdjax.data.products.bundle import Bundle, covering_grid, mosaic
 from hcdjax.data.raster import Grid, Raster, is_picture
 from hcdjax.data.reading.labels import area_outside, open_area
 from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.sources import Source, places
 from hcdjax.data.scaling import with_unit
+from hcdjax.data.scene import READING
 from hcdjax.errors import printable
+from hcdjax.runtime.window import Window
 
 FEW_CLASSES = 12
 MARGIN = 3  # Pixels around an area that resampling may need.
@@ -34,7 +36,7 @@ class Request(NamedTuple):
         named = places(self.source)
         if not named:
             return "array"
-        path = named[0].matches()[0] if named[0].is_pattern else named[0].absolute._replace(part=None).name
+        path = named[0].matches()[0] if named[0].is_pattern else named[0].absolute._replace(part=None, date=None).name
         return printable(PurePath(path).stem[:40])
 
 
@@ -49,6 +51,9 @@ class Images(NamedTuple):
 class ImageReader:
     """The fields are the arguments of `open_scene`."""
 
+    version: ClassVar[int] = READING
+    opener: ClassVar[type[Opener]] = Opener
+
     area: Source | None
     nodata: float | None
     product_mask: bool
@@ -59,7 +64,7 @@ class ImageReader:
 
         def joined(request: Request, tiles: list[Bundle]) -> Raster:
             tiles = [tile for tile in tiles if covered(tile.layers[0].grid, within).pixels] or tiles
-            return mosaic([self.image(request, tile, within) for tile in tiles])
+            return mosaic(_without_empty_bands([self.image(request, tile, within) for tile in tiles], within))
 
         value = None if self.nodata is None or math.isnan(self.nodata) else self.nodata
         found = [self.bundles(request, self.nodata if value is None else None) for request in requests]
@@ -86,10 +91,14 @@ class ImageReader:
 
     def bundles(self, request: Request, tag: float | None) -> list[Bundle]:
         """Its tiles. A `tag` replaces the files' own no-data value."""
-        return Opener(request.role, tag, download=self.download, dates=bool(request.bands)).bundles(request.source)
+        opener = self.opener(request.role, tag, download=self.download, choice=request.bands, stored_fill=self.nodata)
+        return opener.bundles(request.source)
 
     def image(self, request: Request, tile: Bundle, within: Grid | None) -> Raster:
-        return tile.image(request.role, request.bands, self.product_mask, within)
+        return tile.image(request.role, request.bands, self.opener().coding if self.product_mask else None, within)
+
+    def without_collar(self, image: Raster) -> Raster:
+        return without_blurred_collar(image) if image.lossy else image
 
     def cleaned(self, request: Request, image: Raster, other: Grid) -> Raster:
         """Without fills, and unless the user chose the bands, without unnamed angles and classes."""
@@ -101,7 +110,9 @@ class ImageReader:
             image, probe = chosen, chosen.probe(window)
         if nodata is not None and math.isnan(nodata):
             return with_unit(image, probe)
-        cleaned = image if (probe == np.float32(nodata)).any() else without_border(image)
+        cleaned = self.without_collar(image)
+        if cleaned is image and not (probe == np.float32(nodata)).any():
+            cleaned = without_border(image)
         if nodata is not None:
             cleaned = without_value(cleaned, nodata, every_band=is_picture(probe))
         cleaned, probe = without_outliers(cleaned, probe if cleaned is image else cleaned.probe(window))
@@ -112,6 +123,27 @@ def _tag_is_overruled(probe: np.ndarray, other: np.ndarray, nodata: float) -> bo
     """Whether the user's value is meant to replace this image's tag, and not to stand in for the other's."""
     holds, other_holds = ((values == np.float32(nodata)).any() for values in (probe, other))
     return bool(holds and np.isnan(probe).any() and not (other_holds and not np.isnan(other).any()))
+
+
+def _without_empty_bands(tiles: list[Raster], within: Grid | None) -> list[Raster]:
+    """Those that have no data in any tile. The others keep their numbers as names, by which a model finds them."""
+    first = tiles[0]
+    if first.bands == 1 or any(tile.bands != first.bands for tile in tiles):
+        return tiles
+    empty = np.ones(first.bands, bool)
+    windows = [(tile, at) for tile in tiles if (at := covered(tile.grid, within)).pixels]
+    rows = [(tile, Window(at.top + at.height // 2, at.left, 1, at.width)) for tile, at in windows]  # They mostly tell.
+    for tile, window in (*rows, *windows):
+        empty &= np.isnan(tile.probe(window)).all(axis=(0, 1))
+        if not empty.any():
+            return tiles
+    if empty.all():
+        return tiles
+    names = tuple(name or f"band {i}" for i, name in enumerate(first.band_names, 1))
+    shown = [name for name, gone in zip(names, empty, strict=True) if gone]
+    notice = f"{first.name} has no data at all in {', '.join(shown[:8])}{', …' * (len(shown) > 8)}. The rest is used."
+    kept = (np.flatnonzero(~empty) + 1).tolist()
+    return [replace(x, names=x.names if any(x.names) else names).select(kept).warned(notice) for x in tiles]
 
 
 def _without_ancillary(image: Raster, probe: np.ndarray) -> Raster:

@@ -13,6 +13,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
+from hcdjax.data.bands import is_quality
 from hcdjax.data.formats import archives, vectors
 from hcdjax.data.grids import covered, onto, to_pixels
 from hcdjax.data.masks import (
@@ -20,11 +21,15 @@ from hcdjax.data.masks import (
     as_marks,
     as_truth,
     coded_screens,
+    levels_of,
+    misfit,
     plain_screen,
     union,
 )
+from hcdjax.data.products.quality import candidates
 from hcdjax.data.raster import WGS84, Grid, Raster
-from hcdjax.data.reading.opening import IMAGES, SIDECARS, Opener
+from hcdjax.data.reading.folders import IMAGES, SIDECARS, is_zarr
+from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.sources import Source, places
 from hcdjax.errors import InputError
 
@@ -46,6 +51,8 @@ def open_shapes(source: Source, role: str) -> Shapes | None:
     if not named or len(named) > 1 or named[0].is_address or named[0].is_pattern:
         return None
     named[0].check()
+    if is_zarr(named[0].path):
+        return None
     members = archives.members(named[0].path)
     if archives.is_container(named[0].path):  # A product's footprint and metadata are not labels.
         members = [] if any(each.suffix in IMAGES for each in members) else members
@@ -55,13 +62,20 @@ def open_shapes(source: Source, role: str) -> Shapes | None:
     return vectors.read_shapes(files, named[0].part, named[0].name) if files else None
 
 
-def truth_on(target: Raster, originals: Sequence[Grid], source: Source, ignore: float | None, download: bool) -> Raster:
+def truth_on(
+    target: Raster,
+    originals: Sequence[Grid],
+    source: Source,
+    ignore: float | None,
+    download: bool,
+    kind: type[Opener] = Opener,
+) -> Raster:
     """One band on the target's grid, with 1 for changed and 0 for unchanged."""
     if surveyed := _surveyed(source, target.grid):
         return surveyed
     shapes = [open_shapes(part, "truth") for part in _parts(source)]
     if not all(shapes):
-        return _aligned(open_truth(source, ignore, download), target, originals)
+        return _aligned(open_truth(source, ignore, download, kind), target, originals)
     for each in filter(None, shapes):
         if len(each.polygons) and not any(each.located(grid).window(grid).pixels for grid in originals):
             raise InputError(_astray(each))
@@ -110,31 +124,51 @@ def _surveyed(source: Source, grid: Grid) -> Raster | None:
     return Raster(str(path), grid, 1, lambda at: values[labels[at.slices].toarray()], (path,))
 
 
-def open_truth(source: Source, ignore: float | None = None, download: bool = True) -> Raster:
-    return as_truth(Opener("truth", labels=True, download=download).raster(source), ignore)
+def open_truth(
+    source: Source, ignore: float | None = None, download: bool = True, kind: type[Opener] = Opener
+) -> Raster:
+    return as_truth(kind("truth", labels=True, download=download).raster(source), ignore)
 
 
-def mask_on(target: Raster, originals: Sequence[Grid], source: Source, download: bool, marks: bool = False) -> Raster:
+def mask_on(
+    target: Raster,
+    originals: Sequence[Grid],
+    source: Source,
+    download: bool,
+    marks: bool = False,
+    kind: type[Opener] = Opener,
+) -> Raster:
     """One band on the target's grid, with 1 where any part of the source leaves a pixel out.
 
     With `marks`, it is 1 only where the source has a value that is not zero.
     """
     screens: list[Raster] = []
     layers: list[Raster] = []
+    opener = kind("mask", labels=True, download=download)
     for part in _parts(source):
         if shapes := open_shapes(part, "mask"):
             burnt = _burnt(shapes, target.grid)
             screens.append(burnt if marks else plain_screen(burnt, None, "Polygons mark what is left out; see --area."))
         else:
-            for bundle in Opener("mask", labels=True, download=download).bundles(part):
-                layers += bundle.layers[-1:] if bundle.product else bundle.layers
+            for bundle in opener.bundles(part):
+                own = [x for x in bundle.layers if not bundle.product or any(map(is_quality, x.band_names))]
+                if not own:
+                    raise InputError(f"{bundle.name} is a product without a quality layer. {MASK_REMEDY}")
+                layers += own
     # Masks may be for more than this scene, as long as one is for it.
     for layer in [layer for layer in layers if covered(layer.grid, target.grid).pixels] or layers[: 1 - len(screens)]:
-        found = [as_marks(layer)] if marks else coded_screens(layer, target.grid, MASK_REMEDY)
-        screens += [
-            _aligned(each, target, originals) for each in found or [plain_screen(layer, target.grid, MASK_REMEDY)]
-        ]
+        found = [as_marks(layer)] if marks else coded_screens(layer, target.grid, MASK_REMEDY, opener.coding)
+        screens += [_aligned(each, target, originals) for each in found or [_as_plain(layer, target.grid)]]
     return union(screens)
+
+
+def _as_plain(layer: Raster, within: Grid) -> Raster:
+    """With a warning if it is named as a quality layer, and is no map of 0 and 1 that was made from one."""
+    screen = plain_screen(layer, within, MASK_REMEDY)
+    named = layer.bands == 1 and candidates(layer.band_names[0])
+    if named and np.setdiff1d(levels_of(layer.probe(covered(layer.grid, within))), (0, 1, 255)).size:
+        return screen.warned(f"{layer.name} leaves out what is not zero, since {misfit(layer, within)}.")
+    return screen
 
 
 def _parts(source: Source) -> list[Source]:

@@ -1,144 +1,210 @@
 """Opens a source as bundles of layers, without reading more of it than its format demands."""
 
 import glob
-import posixpath
+import json
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from fnmatch import fnmatch
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.io import DatasetReader
 
 from hcdjax.data import bands
-from hcdjax.data.formats import archives, arrays, dimap, gdal, labelled, netcdf, network
+from hcdjax.data.formats import archives, arrays, cubes, dimap, gdal, labelled, netcdf, network, nisar
 from hcdjax.data.formats.archives import Member
 from hcdjax.data.grids import name_of
+from hcdjax.data.nodata import without_value
+from hcdjax.data.products import quality, stac
 from hcdjax.data.products.bundle import Bundle, by_footprint, mosaic
 from hcdjax.data.products.catalogue import TERRAIN_CORRECTION
-from hcdjax.data.products.reader import as_described, day, open_products
+from hcdjax.data.products.files import File, Role, stem
+from hcdjax.data.products.reader import SeveralImagesError, as_described, offset_of, open_products
 from hcdjax.data.raster import Raster, from_array
+from hcdjax.data.reading import folders
 from hcdjax.data.reading.sources import Place, Source, places
 from hcdjax.errors import InputError
 
-IMAGES = (".tif", ".tiff", ".jp2", ".img", ".dat", ".bsq", ".bil", ".bip", ".nc", ".vrt")
-PICTURES = (".png", ".jpg", ".jpeg", ".bmp")  # Beside images, these are their previews.
-SIDECARS = (".xml", ".ovr", ".msk", ".hdr", ".prj", ".tfw", ".pgw", ".jgw", ".wld", ".txt", ".json", ".md")
 HEADERS = re.compile(r"MTD_MSIL\w+\.xml|manifest\.safe|(?P<scene>.+)_MTL\.(txt|xml|json)", re.I)
-EARTH_ENGINE_TILE = re.compile(r"-?\d{10}-\d{10}$")
+# For each of EXIF's orientations: whether the picture is transposed, and then along which axes it is flipped.
+TURNS = {2: (0, [1]), 3: (0, [0, 1]), 4: (0, [0]), 5: (1, []), 6: (1, [1]), 7: (1, [0, 1]), 8: (1, [0])}
 
 
 @dataclass(frozen=True)
 class Opener:
-    """Attributes:
-    role: Names an array in messages.
-    nodata: Replaces the files' tags; NaN turns them off.
-    labels: A colour palette's indices are read, not its colours.
-    download: Whether the network may be used.
-    dates: Whether a variable may hold several dates, since the user chooses among its bands.
+    """The public methods after `bundles` are the steps in which releases have differed.
+
+    Attributes:
+        role: Names an array in messages.
+        nodata: Replaces the files' tags; NaN turns them off.
+        labels: A colour palette's indices are read, not its colours, and no scale applies.
+        download: Whether the network may be used.
+        choice: The bands that the user chooses, which may be by-products, or a variable's dates by number.
+        stored_fill: The user's value for no data, which is sought before a scale changes it.
+        parts: All that the source names after a colon.
+        beside: The other files of the folder or archive.
     """
 
     role: str = "image"
     nodata: float | None = None
     labels: bool = False
     download: bool = True
-    dates: bool = False
+    choice: Sequence[int | str] = ()
+    stored_fill: float | None = None
+    parts: Sequence[str] = ()
+    beside: Sequence[Member] = ()
 
     def raster(self, source: Source) -> Raster:
         return mosaic([bundle.whole() for bundle in self.bundles(source)])
 
     def bundles(self, source: Source) -> list[Bundle]:
         """One for each tile."""
-        named = places(source)
-        found = self._in_memory(source) if named is None else [each for place in named for each in self._open(place)]
+        if (named := places(source)) is None:
+            found = self.in_memory(source)
+        else:
+            opener = replace(self, parts=[place.part for place in named if place.part])
+            found = [each for place in named for each in opener._open(place)]
         groups = by_footprint([each for each in found if isinstance(each, Raster)])
         loose = [Bundle(name_of(group), tuple(group)) for group in groups]
         return [each for each in found if isinstance(each, Bundle)] + loose
 
-    def variable(self, dataset: DatasetReader, stored: Raster, name: str) -> Raster:
-        """What the stored values of a netCDF variable stand for."""
-        if (count := netcdf.dates(dataset)) > 1 and not self.dates:
-            raise InputError(f"{stored.name} holds {count} dates. Choose one, as by --{self.role}_bands=1.")
-        return netcdf.unpacked(dataset, netcdf.read_variable(dataset, stored, name))
-
-    def _in_memory(self, source: Source) -> Sequence[Raster]:
+    def in_memory(self, source: Source) -> Sequence[Raster | Bundle]:
         name = f"The {self.role} array"
         if labelled.is_labelled(source):
-            return labelled.read_labelled(source, name, self.nodata)
-        if isinstance(source, list | tuple) and source and all(getattr(part, "ndim", 0) >= 2 for part in source):
-            return [layer for part in source for layer in self._in_memory(part)]
+            return labelled.read_labelled(source, name, self.nodata, self.unpacked)
+        if hasattr(source, "get_self_href") or (isinstance(source, dict) and "assets" in source):  # As of pystac.
+            item: Any = source
+            item = item if isinstance(item, dict) else item.to_dict(transform_hrefs=False)
+            own = (link["href"] for link in item.get("links", ()) if link.get("rel") == "self")
+            return self._items(json.dumps(item).encode(), next(own, "item"), f"The {self.role} item")
+        if isinstance(source, list | tuple) and source and all(map(_is_image, source)):
+            return [layer for part in source for layer in self.in_memory(part)]
         return [from_array(np.asanyarray(source), name, nodata=self.nodata)]
+
+    def products(self, members: Sequence[Member], name: str) -> list[Bundle]:
+        files = [file for file in map(File.of, members) if folders.is_layer(file)]
+        return open_products(files, name, self._product_file, self.choice)
+
+    def loose(self, files: list[File]) -> list[File]:
+        """Those of no known product that are opened."""
+        return folders.without_copies(files)
+
+    def geocoded(self, member: Member, part: str | None) -> list[Raster]:
+        on_disk = member.suffix in (".h5", ".hdf5") and os.path.isfile(member.address)
+        return nisar.read_nisar(Path(member.path), member.name, part, self.nodata) if on_disk else []
+
+    def holds_codes(self, file: File) -> bool:
+        return self.labels or file.role is Role.QUALITY
+
+    def described(self, layer: Raster, file: File) -> Raster:
+        return as_described(layer, file)
+
+    def upright(self, layer: Raster, dataset: DatasetReader, member: Member) -> Raster:
+        """As viewers show a picture. Georeferencing is of the pixels as they are stored."""
+        if layer.grid.transform or layer.grid.control_points or layer.grid.rpcs:
+            return layer
+        transposed, axes = TURNS.get(gdal.orientation(dataset, member), (0, []))
+        layer = layer.transposed() if transposed else layer
+        for axis in axes:
+            layer = layer.flipped(axis)
+        return layer
+
+    def unpacked(self, layer: Raster, scales: Sequence[float], offsets: Sequence[float]) -> Raster:
+        """A quality layer keeps its codes, also where one tag is for all bands."""
+        coded = [self.labels or (bands.is_ancillary(name) and bands.is_quality(name)) for name in layer.band_names]
+        gains, shifts = np.where(coded, 1, scales), np.where(coded, 0, offsets)
+        if not np.isfinite(gains + shifts).all() or not gains.all() or ((gains == 1).all() and not shifts.any()):
+            return layer
+        return _filled(layer, self.stored_fill).unpacked(gains.tolist(), shifts.tolist())
+
+    def offset(self, file: File) -> float:
+        return 0 if self.labels or file.member.is_remote else offset_of(file, self.beside)
+
+    def variable(self, dataset: DatasetReader, stored: Raster, name: str) -> Raster:
+        """What the stored values of a netCDF variable stand for."""
+        return netcdf.unpacked(dataset, netcdf.read_variable(dataset, stored, name))
+
+    def coding(self, name: str, values: np.ndarray, in_image: bool) -> quality.Coding | None:
+        return quality.coding_of(name, values, in_image)
 
     def _open(self, place: Place) -> Sequence[Raster | Bundle]:
         if place.is_address:
             return self._fetch(place)
         if place.is_pattern:
             paths = place.matches()
-            members = [each for path in paths for each in self._members(path) if each.suffix not in SIDECARS[1:]]
-            return self._among(members, place.name, chosen=not any(map(archives.is_container, paths)))
+            members = [each for path in paths for each in self._members(path)]
+            members = [each for each in members if each.suffix not in folders.SIDECARS[1:]]
+            return self._among(members, place, chosen=not any(map(archives.is_container, paths)))
         place.check()
         path = place.path
         with _explained(place.name):
+            if folders.is_zarr(path):
+                return self._zarr(place)
+            if place.date and (archives.is_container(path) or path.suffix.lower() in (".json", ".geojson")):
+                raise InputError(f"{place.name}: only netCDF and Zarr take a date after @. Name the files of one date.")
             if header := HEADERS.fullmatch(path.name):
                 beside = path.parent.glob(glob.escape(header["scene"]) + "*") if header["scene"] else [path.parent]
-                return self._among([x for each in beside for x in archives.members(each)], place.name, chosen=False)
+                return self._among([x for each in beside for x in archives.members(each)], place, chosen=False)
+            if path.suffix.lower() in (".json", ".geojson"):
+                return self._items(Member.of(path).read(), str(path), place.name)
             if path.suffix.lower() == ".data":
                 path = _sibling(path, ".dim") or path
             if not archives.is_container(path) and not dimap.is_beam(Member.of(path)):
-                return self._file(Member.of(path), place.part)
+                return self._file(Member.of(path), place.part, place.date)
             members = self._members(path)
-            if place.part:
-                members = [each for each in members if fnmatch(each.path.lower(), f"*/{place.part.lower()}")]
-                if len(members) == 1:
-                    return self._file(members[0])
-            return self._among(members, place.name, chosen=bool(place.part))
+            opener, named = replace(self, beside=members), folders.matching(members, place)
+            if place.part and len(named) == 1:
+                return opener._file(named[0])
+            return opener._among(named, place, chosen=bool(place.part))
 
     def _members(self, path: Path) -> list[Member]:
         data = _sibling(path, ".data") if path.suffix.lower() == ".dim" else None
         return archives.members(path) + (archives.members(data) if data else [])
 
-    def _fetch(self, place: Place) -> list[Raster]:
+    def _fetch(self, place: Place) -> Sequence[Raster | Bundle]:
         if not self.download:
             raise network.forbidden(place.name)
-        try:
-            dataset = gdal.open_dataset(f"/vsicurl/{place.text}", online=True)
-            return [self._named(gdal.read_gdal(dataset, place.name, self.nodata, self.labels, True), place.name)]
-        except InputError:
-            raise
-        except Exception as error:  # GDAL's errors have no public class.
-            cause = str(error).replace(f"/vsicurl/{place.text}", "it").splitlines()[0][:160]
-            raise InputError(
-                f"{place.name} cannot be read ({cause}). Check the address. If the server needs a login or serves no "
-                "ranges, download the file."
-            ) from None
+        member = Member.at(place.text)
+        if member.suffix not in (*folders.IMAGES, *folders.PICTURES) and (content := member.read()):
+            return self._items(content, place.text, place.name)
+        return self._file(member)
 
-    def _among(self, members: Sequence[Member], name: str, chosen: bool) -> Sequence[Raster | Bundle]:
+    def _items(self, content: bytes, base: str, name: str) -> list[Bundle]:
+        def open_asset(member: Member, values: stac.Values) -> Raster:
+            if not member.is_remote:
+                Place(member.path).check()
+            return self._product_file(member, *values)
+
+        return stac.open_items(stac.items_in(content), base, name, open_asset, self.choice)
+
+    def _among(self, members: Sequence[Member], place: Place, chosen: bool) -> Sequence[Raster | Bundle]:
         """The image among some files. Unless the user has `chosen` them, they must show that they belong together."""
+        name, opener = place.name, replace(self, beside=self.beside or members)
         headers = [member for member in members if dimap.is_beam(member)]
         if len(headers) > 1:
             raise InputError(f"{name} holds several products: {', '.join(each.name for each in headers)}. Name one.")
         if headers:
             return [self._snap(headers[0], members, name)]
-        if products := open_products(members, name, self._product_file):
-            return products
-        files = [member for member in members if member.suffix in IMAGES]
-        files = files or [member for member in members if member.suffix in PICTURES]
-        files = files or [member for member in members if chosen and member.suffix not in SIDECARS]
-        if not files:
-            raise InputError(f"{name} is a folder or archive without an image or a known product. Name an image file.")
-        files.sort(key=lambda member: bands.in_order(_stem(member.path)))
-        layers = [layer for member in files for layer in self._file(member)]
-        shown = ", ".join(posixpath.basename(member.name) for member in files[:6]) + ", …" * (len(files) > 6)
-        if not self.labels and len({day(_stem(member.path)) for member in files} - {None}) > 1:
-            raise InputError(f"{name} holds several dates: {shown}. Name one, or list the files with commas.")
-        if not chosen and not _are_one_image(by_footprint(layers)):
-            raise InputError(
-                f"{name} holds several images: {shown}. Name one, or its bands or tiles by a pattern, as in "
-                f"{name}:{posixpath.basename(files[0].name)} or {name}:*{files[0].suffix}."
-            )
-        return layers
+        try:
+            if products := opener.products(members, name):
+                return products
+            files = self.loose(folders.images_among(members, name, chosen))
+            if not self.labels:
+                folders.check_one_date(files, name)
+            layers = {file: opener._file(file.member) for file in files}
+            if not chosen:
+                folders.check_one_image(layers, name, self.labels)
+        except SeveralImagesError as error:
+            items = [
+                x for x in members if x.suffix == ".json" and os.path.isfile(x.address) and stac.items_in(x.read())
+            ]
+            if len(items) == 1 and not chosen:  # It says what the names do not.
+                return self._items(items[0].read(), items[0].path, name)
+            raise InputError(f"{error} {folders.advice(error.first, opener.beside, place)}") from None
+        return [layer for each in layers.values() for layer in each]
 
     def _snap(self, header: Member, members: Sequence[Member], name: str) -> Bundle:
         layers = []
@@ -149,37 +215,62 @@ class Opener:
             raise InputError(f"{name} {TERRAIN_CORRECTION}")
         return Bundle(name, tuple(layers), "SNAP")
 
-    def _product_file(self, member: Member, fill: float | None) -> Raster:
+    def _product_file(self, member: Member, *values: Any) -> Raster:
         """The provider's fill counts beside any tag, unless the user wants none."""
-        none = self.nodata is not None and np.isnan(self.nodata)
-        layer = replace(self, nodata=self.nodata if none else None)._file(member)[0]
-        return layer if none or fill is None else layer.mapped(lambda x: np.where(x == np.float32(fill), np.nan, x))
+        stated = stac.Values(*values)
+        opener = self if self._keeps_fills else replace(self, nodata=None)
+        return opener._file(member, stated=stated._replace(fill=None) if self._keeps_fills else stated)[0]
 
-    def _file(self, member: Member, part: str | None = None) -> list[Raster]:
+    @property
+    def _keeps_fills(self) -> bool:
+        return self.nodata is not None and bool(np.isnan(self.nodata))
+
+    def _file(
+        self, member: Member, part: str | None = None, date: str | None = None, stated: stac.Values | None = None
+    ) -> list[Raster]:
         name, path = member.name if part is None else Place(member.path, part).name, Path(member.path)
-        with _explained(name):
-            match member.suffix:
+        if member.is_remote and not self.download:
+            raise network.forbidden(name)
+        with _explained(name, member.is_remote):
+            if date and member.suffix not in folders.CUBES:
+                raise InputError(f"{name} has no dates. Leave out @{date}.")
+            match "" if member.is_remote else member.suffix:
                 case ".mat":
                     layer = from_array(arrays.read_mat(path, part), name, (path,), self.nodata)
                     return [replace(layer, names=(part,)) if part and layer.bands == 1 else layer]
                 case ".npy":
                     layer = from_array(arrays.read_npy(path), name, (path,), self.nodata)
-                    return [_part(self._named(layer, member.path), part)]
+                    return [_part(self._named(layer, File.of(member)), part)]
                 case ".hdr":
                     member = Member.of(_envi_data_file(path))
+            if layers := self.geocoded(member, part):
+                return layers
             dataset = gdal.open_dataset(member.address, self.download)
-            if dataset.driver == "netCDF" or not dataset.count:
-                return self._variables(dataset, member, part)
-            layer = self._stack(dataset, member, name) or self._gdal(dataset, member, name)
-            return [_part(self._named(layer, member.path), part)]
+            if not member.is_remote and (dataset.driver == "netCDF" or not dataset.count):
+                return self._variables(dataset, member, part, date)
+            return [_part(self._image(dataset, File.of(member), name, stated or stac.Values(None)), part)]
+
+    def _image(self, dataset: DatasetReader, file: File, name: str, stated: stac.Values) -> Raster:
+        """What a product has `stated` of its values outranks the file's tags, and those outrank a header's offset."""
+        opener = replace(self, labels=self.holds_codes(file) or stated.coded)
+        layer = self._stack(dataset, file.member, name) or opener._gdal(dataset, file.member, name)
+        scales, offsets = gdal.packing(dataset, layer)
+        tagged, fill = any(offsets) or set(scales) != {1}, stated.fill
+        if stated.scales and stated.offsets:
+            scales, offsets = stated.scales, stated.offsets
+        elif not tagged and dataset.dtypes[0] == "uint16" and (offset := self.offset(file)):
+            layer = _filled(layer, None if self._keeps_fills else 0)
+            layer, fill = _filled(_filled(layer, fill), self.stored_fill).unpacked([1], [offset]), None
+        named = self._named(self.upright(_filled(layer, fill), dataset, file.member), file)
+        return self.unpacked(named, scales, offsets) if named.bands == layer.bands and not stated.coded else named
 
     def _gdal(self, dataset: DatasetReader, member: Member, name: str) -> Raster:
         layer = gdal.read_gdal(dataset, name, self.nodata, self.labels, self.download)
-        return replace(layer, files=layer.files or (member.file,))
+        return layer if layer.files or not os.path.isfile(member.file) else replace(layer, files=(member.file,))
 
     def _stack(self, dataset: DatasetReader, member: Member, name: str) -> Raster | None:
         paged = dataset.subdatasets or "ImageJ=" in dataset.tags().get("TIFFTAG_IMAGEDESCRIPTION", "")
-        if dataset.driver != "GTiff" or not paged:
+        if dataset.driver != "GTiff" or not paged or member.is_remote:
             return None
         with member.open() as file:
             found = arrays.read_tiff_stack(file, name, dataset.height * dataset.width * dataset.count)
@@ -190,35 +281,70 @@ class Opener:
         )
         return replace(layer, grid=gdal.grid_of(dataset)) if layer.shape[:2] == dataset.shape else layer
 
-    def _variables(self, container: DatasetReader, member: Member, part: str | None) -> list[Raster]:
-        offered = netcdf.variables(container)
-        layers = []
-        for variable in netcdf.chosen(list(offered), part, member.name):
-            dataset, name = gdal.open_dataset(offered[variable], self.download), Place(member.path, variable).name
-            layers.append(self.variable(dataset, self._gdal(dataset, member, name), variable))
-        if not layers or not (_are_bands(layers) or (self.dates and all(layer.bands == 1 for layer in layers))):
+    def _variables(self, container: DatasetReader, member: Member, part: str | None, date: str | None) -> list[Raster]:
+        offered, place = netcdf.variables(container), Place(member.path, part, date)
+        variables, layers, dated = netcdf.chosen(list(offered), part, member.name), [], False
+        by_number = len(variables) == 1 and self.choice and all(str(band).isdigit() for band in self.choice)
+        for variable in variables:
+            dataset = gdal.open_dataset(offered[variable], self.download)
+            stored = self._gdal(dataset, member, place._replace(part=variable).name)
+            if (date or dataset.count > 1) and (times := netcdf.times(dataset)) and (date or not by_number):
+                picks, dated = cubes.on_date(times, date, member.name, place._replace(date="{}").name), True
+                stored = gdal.read_gdal(dataset, stored.name, self.nodata, self.labels, self.download, picks)
+            layers.append(self.variable(dataset, stored, variable))
+        if date and not dated:
+            raise InputError(f"{member.name} has no dates. Leave out @{date}.")
+        return self._one_image(layers, list(offered), place)
+
+    def _zarr(self, place: Place) -> list[Raster]:
+        if (store := labelled.open_zarr(place.path)) is None:
+            return self._file(Member.of(place.path), place.part, place.date)
+        offered, name = [str(each) for each in labelled.images_of(store)], place._replace(date=None).name
+        store = store.drop_vars(set(offered) - set(netcdf.chosen(offered, place.part, name)))
+        store = labelled.at_date(store, place.date, name, place._replace(date="{}").name)
+        return self._one_image(labelled.read_labelled(store, place.name, self.nodata, self.unpacked), offered, place)
+
+    def _one_image(self, layers: list[Raster], offered: Sequence[str], place: Place) -> list[Raster]:
+        """The variables that were read, if they are known to be the bands of one."""
+        whole = place._replace(part=None)
+        told = (place.date or self.choice) and all(layer.bands == 1 for layer in layers)
+        if not layers or not (told or folders.are_bands(layers)):
             raise InputError(
-                f"{member.name} holds {', '.join(offered) or 'no image'}. "
-                f"Name one or more, as in {member.name}:{next(iter(offered), 'name')}."
+                f"{whole.name} holds {', '.join(offered) or 'no image'}. "
+                f"Name one or more, as in {whole.name}:{next(iter(offered), 'name')}."
             )
+        named = {part.lower().rpartition("/")[2] for part in self.parts}
+        coded = [each for each in offered if quality.candidates(each)]
+        if place.part and coded and not self.labels and not named & {x.lower().rpartition("/")[2] for x in coded}:
+            warning = f"{whole.name}: its quality layer is not named, and so not applied. Add ,{coded[0]} to apply it."
+            return [layer.warned(warning) for layer in layers]
         return layers
 
-    def _named(self, layer: Raster, path: str) -> Raster:
+    def _named(self, layer: Raster, file: File) -> Raster:
         """A file of one band is named after the file, unless it has a telling name of its own."""
-        stem = _stem(path)
-        telling = bands.is_known(layer.band_names[0])
-        if (layer.bands == 1 and not telling) or (layer.bands == 3 and re.search(r"(?<![a-z])TCI(_\d+m)?$", stem)):
-            layer = replace(layer, names=(stem,) * layer.bands)
-        return as_described(layer, path)
+        own, telling = stem(file.member.path), bands.is_known(layer.band_names[0])
+        if (layer.bands == 1 and not telling) or (layer.bands == 3 and re.search(r"(?<![a-z])TCI(_\d+m)?$", own)):
+            layer = replace(layer, names=(own,) * layer.bands)
+        return self.described(layer, file)
+
+
+def _is_image(part: Any) -> bool:
+    return getattr(part, "ndim", 0) >= 2 or hasattr(part, "get_self_href")
+
+
+def _filled(layer: Raster, fill: float | None) -> Raster:
+    return layer if fill is None else without_value(layer, fill, every_band=False)
 
 
 @contextmanager
-def _explained(name: str) -> Iterator[None]:
+def _explained(name: str, remote: bool = False) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # Each decoder fails on a bad file in ways of its own.
+        if remote:
+            raise network.unreachable(name, error) from None
         raise gdal.damaged(name, error) from error
 
 
@@ -227,24 +353,6 @@ def _part(layer: Raster, part: str | None) -> Raster:
     if part is None:
         return layer
     return replace(layer, names=(part,)) if layer.bands == 1 else Bundle(layer.name, (layer,)).band(part)
-
-
-def _are_bands(layers: Sequence[Raster]) -> bool:
-    """Whether the names show them to be different bands of one image, beside any quality layers."""
-    ground = [layer for layer in layers if not all(map(bands.is_ancillary, layer.band_names))]
-    names = [bands.plain(name) for layer in ground for name in layer.band_names]
-    keys = [tuple(bands.keys(name) or re.findall(r"band_?(\d+)$", name)) for name in names]
-    return len(ground) <= 1 or (all(keys) and len(set(keys)) == len(ground) == len(keys))
-
-
-def _are_one_image(tiles: Sequence[Sequence[Raster]]) -> bool:
-    """Whether each tile is bands, and the tiles' files differ only in their numbers."""
-    patterns = {frozenset(re.sub(r"\d+", "", _stem(layer.name)) for layer in tile) for tile in tiles}
-    return len(patterns) == 1 and all(map(_are_bands, tiles))
-
-
-def _stem(path: str) -> str:
-    return EARTH_ENGINE_TILE.sub("", posixpath.splitext(posixpath.basename(path))[0])
 
 
 def _sibling(path: Path, suffix: str) -> Path | None:

@@ -10,17 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hcdjax.data.formats import network
 from hcdjax.errors import InputError, printable
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | np.ndarray | Any
 _ADDRESS = re.compile(r"(?:/vsicurl/)?(https?)://?(.*)", re.I | re.S)  # A `Path` keeps one slash of the two.
+_DATED = re.compile(r"(?P<start>.+)@(?P<date>\d[\d-]*([T ]\d\d(:?\d\d){0,2})?)Z?(?P<end>(:.*)?)", re.S)
 
 
 class Place(NamedTuple):
-    """A file, folder, pattern or address, and the variable, layer or band after its colon."""
+    """A file, folder, pattern or address, the variable, layer or band after its colon, and a cube's date."""
 
     text: str
     part: str | None = None
+    date: str | None = None
 
     @classmethod
     def of(cls, text: str) -> "Place":
@@ -29,6 +32,10 @@ class Place(NamedTuple):
         if address := _ADDRESS.fullmatch(text.strip()):
             return cls(f"{address[1].lower()}://{address[2]}")
         text = expanduser(re.sub(r'^(?:NETCDF|HDF5):"?(.*?)"?(:[^:]*)$', r"\1\2", text.strip()))  # As GDAL writes it.
+        if not exists(text) and (dated := _DATED.fullmatch(text)):
+            place = cls.of(dated["start"] + dated["end"])
+            if exists(place.text) or place.text.lower().endswith((".nc", ".zarr")):
+                return place._replace(date=dated["date"])
         file, _, part = text.rpartition(":")
         named = not exists(text) and (exists(file) or file.lower().endswith((".mat", ".nc")))
         return cls(file, part.strip()) if named else cls(text)
@@ -47,16 +54,16 @@ class Place(NamedTuple):
 
     @property
     def written(self) -> str:
-        return self.text if self.part is None else f"{self.text}:{self.part}"
+        return self.text + f"@{self.date}" * bool(self.date) + f":{self.part}" * (self.part is not None)
 
     @property
     def absolute(self) -> "Place":
-        return self if self.is_address else Place(str(self.path.absolute()), self.part)
+        return self if self.is_address else self._replace(text=str(self.path.absolute()))
 
     @property
     def name(self) -> str:
         """For messages. An address loses its password and its query, which may be a secret."""
-        return printable(re.sub(r"(?<=//)[^/]*@|\?.*", "", self.text) if self.is_address else self.written)
+        return printable(network.public(self.text) if self.is_address else self.written)
 
     def matches(self) -> list[Path]:
         """A pattern's files in any letter case. The folders in it that exist are taken as written."""
@@ -96,6 +103,8 @@ def written(source: Source) -> list[str] | None:
 
 def _split(text: str) -> list[str]:
     """Splits at the commas that are not part of an existing file's name, or of an address."""
+    if not exists(text):  # A date after a list of variables is of them all.
+        text = re.sub(r"(:[\w/]+(?:,\s*[\w/]+)+)(@\d[\dT:-]*)$", r"\2\1", text)
     pieces = text.split(",")
     parts: list[str] = []
     while pieces:
@@ -105,13 +114,18 @@ def _split(text: str) -> list[str]:
         last = Place.of(parts[-1]) if parts and not end and piece.strip() and not Place.of(piece).is_address else None
         if last and last.is_address:
             parts[-1] += f",{piece}"
-        elif last and last.part is not None and re.fullmatch(r"\s*\w+\s*", piece):
-            parts.append(f"{last.text}:{piece}")  # As in scene.nc:B04,B03.
+        elif last and last.part is not None and _is_part(piece):
+            parts.append(last._replace(part=piece).written)  # As in scene.nc:B04,B03.
         elif not (parts or end or Place.of(piece).is_address or Place.of(piece).is_pattern):
             return [text]
         else:
             parts.append(piece)
     return [part for part in parts if part.strip()] or [text]
+
+
+def _is_part(piece: str) -> bool:
+    """Whether it goes on a list of variables or of an archive's files, and names nothing on disk."""
+    return ":" not in piece and not glob.glob(expanduser(piece.strip()))
 
 
 def _is_whole(text: str) -> bool:

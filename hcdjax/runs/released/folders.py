@@ -17,7 +17,7 @@ from hcdjax.errors import InputError
 from hcdjax.runs.folder import is_finished, named_folders
 from hcdjax.runs.model import Detector, load_model
 from hcdjax.runs.record import RunRecord
-from hcdjax.runs.released.reading import as_first_read, as_the_model_knew, is_of_first_release
+from hcdjax.runs.released.reading import as_the_model_knew, as_the_run_knew
 
 # By method and schedule, what a field's default has been. The first also stands for a record that lacks the field.
 FORMER_DEFAULTS: dict[str, dict[str, tuple[Any, ...]]] = {
@@ -93,7 +93,7 @@ def _as_begun(folder: Path, record: RunRecord, scene: Scene, plan: ConfigDict | 
         same = record.applied_model and load_model(folder, plan.config).digest() == plan.digest()
         ours = RunRecord.of(suited(scene, plan.scalings), plan.config, None, record.applied_model if same else "other")
     else:
-        scene = as_first_read(scene) if is_of_first_release(record) else scene
+        scene = as_the_run_knew(scene, record)
         plan = with_former_defaults(plan, record.config)
         ours = RunRecord.of(scene, plan)
     theirs = replace(record, config=recorded(from_fields(_completed(record.config))), terms={})

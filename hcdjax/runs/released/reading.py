@@ -1,54 +1,150 @@
-"""Reads images as the first release did: every band and value as stored, with no unit and no fill but a border."""
+"""Reads images as an earlier release did, for its models and its folders.
 
-from dataclasses import replace
+The second applied no scale tag and no EXIF orientation, and knew fewer products and quality layers. The first took
+every band and value as stored, with no unit and no fill but a border.
+"""
 
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
 from rasterio.io import DatasetReader
 
-from hcdjax.data.formats import netcdf
+from hcdjax.data import bands
+from hcdjax.data.formats import labelled, netcdf
+from hcdjax.data.formats.archives import Member
+from hcdjax.data.masks import levels_of
 from hcdjax.data.nodata import without_border
 from hcdjax.data.products.bundle import Bundle
+from hcdjax.data.products.files import File
+from hcdjax.data.products.quality import Coding, candidates
+from hcdjax.data.products.reader import stated_offset
 from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.reading.images import ImageReader, Request
 from hcdjax.data.reading.opening import Opener
+from hcdjax.data.reading.sources import Source
 from hcdjax.data.scaling import Scaling
 from hcdjax.data.scene import Scene
+from hcdjax.errors import InputError
 from hcdjax.runs.record import RunRecord
 
 WARNING = (
-    "The model is of an earlier hcdjax, which took angles, quality bands and untagged fills for data. "
-    "The images are read as it knew them. Train it again to leave those out."
+    "The model is of an earlier hcdjax, which read these images otherwise, as with their fills, quality layers or "
+    "scale tags. They are read as it knew them. Train it again for today's reading."
 )
+VERSION = "0.1.0"  # Of both.
+PRODUCT_FILES = re.compile(
+    r"""( (^|/)(([^/]*_)?T\d\d[A-Z]{3}(_[^/]*)?_|(?=MSK))(B\d\d|B8A|SCL|MSK_CLASSI|MSK_CLOUDS)(_B00|_\d\dm)?
+        | HLS\.[LS]30\.[^/]*\.(B\d\d|B8A|Fmask)(\.subset)?
+        | L[COETM]0\d_[^/]*_(B\d\d?(_VCID_\d)?|QA_PIXEL)
+        | (S1[A-D]_([^/]*_)?RTC|OPERA_L2_RTC-S1_)[^/]*_([VH]{2}|ls_map|mask)
+    )\.(jp2|tiff?|gml)$""",
+    re.I | re.VERBOSE,
+)
+LATER_CODINGS = re.compile(r"(oa_)?s2cloudless\(|udm|subswath|.*\|cldprb$")  # The starts of their `names`.
+LATER_ANCILLARY = re.compile(r"(^|_)(clear|snow|haze(_light|_heavy)?|confidence|udm1|s2cloudless|cldprb)(_\d+m)?$")
 
 
-def is_of_first_release(record: RunRecord) -> bool:
-    return record.inputs["before"].unit is None
+def as_the_run_knew(scene: Scene, record: RunRecord) -> Scene:
+    """For a run that fitted its own model. The first release recorded no units."""
+    if record.versions.get("hcdjax") != VERSION:
+        return scene
+    return _read(scene, _FirstReader if record.inputs["before"].unit is None else _SecondReader) or scene
 
 
 def as_the_model_knew(scene: Scene, scalings: tuple[Scaling, Scaling]) -> Scene:
-    """For a model with these scalings. The first release's say nothing of their source."""
-    if scalings[0].source:
+    """For a model with these scalings. The first release's say nothing of their source, and the second's its unit."""
+    version = int(scalings[0].source.get("reading", 2 if scalings[0].source else 1))
+    for reader in (reader for reader in (_FirstReader, _SecondReader) if reader.version >= version):
+        known = _read(scene, reader)
+        if known and [known.before.bands, known.after.bands] == [each.input_bands for each in scalings]:
+            return known
+    return scene
+
+
+def _read(scene: Scene, reader: type[ImageReader]) -> Scene | None:
+    """None if that release could not read it."""
+    if scene.reading == reader.version:
         return scene
-    literal = as_first_read(scene)
-    return literal if [literal.before.bands, literal.after.bands] == [each.input_bands for each in scalings] else scene
+    try:
+        known = scene.reread(reader) if scene.reread else replace(scene, reading=reader.version)
+    except InputError:
+        return None
+    if reader is _FirstReader:
+        known = replace(known, before=replace(known.before, unit=""), after=replace(known.after, unit=""))
+    if all(x.digest() == scene.rasters[role].digest() for role, x in known.rasters.items() if role != "truth"):
+        return replace(known, after=known.after.warned(*scene.after.warnings * scene.is_one_image))
+    return replace(known, before=known.before.warned(WARNING))
 
 
-def as_first_read(scene: Scene) -> Scene:
-    literal = scene.reread(_LiteralReader) if scene.reread else scene
-    before, after = (replace(image, unit="") for image in (literal.before, literal.after))
-    if (before.digest(), after.digest()) != (scene.before.digest(), scene.after.digest()):
-        before = before.warned(WARNING)
-    return replace(literal, before=before, after=after)
+@dataclass(frozen=True)
+class _SecondOpener(Opener):
+    headers: Sequence[Member] = ()  # Only those that came with a whole product gave an offset.
+
+    def in_memory(self, source: Source) -> Sequence[Raster | Bundle]:
+        if labelled.is_labelled(source):
+            source = source.drop_vars(["xc", "yc"], errors="ignore").copy()  # type: ignore[union-attr]
+            for variable in (*source.coords.values(), *getattr(source, "data_vars", {}).values()):  # type: ignore[union-attr]
+                variable.attrs.pop("grid_mapping_name", None)
+        return super().in_memory(source)
+
+    def products(self, members: Sequence[Member], name: str) -> list[Bundle]:
+        known = [member for member in members if PRODUCT_FILES.search(member.path)]
+        return Opener.products(replace(self, headers=members), known, name)
+
+    def loose(self, files: list[File]) -> list[File]:
+        return files
+
+    def geocoded(self, member: Member, part: str | None) -> list[Raster]:
+        return []
+
+    def holds_codes(self, file: File) -> bool:
+        return self.labels
+
+    def described(self, layer: Raster, file: File) -> Raster:
+        return super().described(layer, file) if PRODUCT_FILES.search(file.member.path) else layer
+
+    def upright(self, layer: Raster, dataset: DatasetReader, member: Member) -> Raster:
+        return layer
+
+    def unpacked(self, layer: Raster, scales: Sequence[float], offsets: Sequence[float]) -> Raster:
+        return layer
+
+    def offset(self, file: File) -> float:
+        return stated_offset(file, self.headers) or 0
+
+    def coding(self, name: str, values: np.ndarray, in_image: bool) -> Coding | None:
+        known = (each for each in candidates(name) if not LATER_CODINGS.match(each.names))
+        return next((each for each in known if each.fits(levels_of(values))), None)
 
 
-class _LiteralOpener(Opener):
+class _SecondReader(ImageReader):
+    version = 2
+    opener = _SecondOpener
+
+    def image(self, request: Request, tile: Bundle, within: Grid | None) -> Raster:
+        former = [LATER_ANCILLARY.sub("", bands.plain(name)) for name in tile.names]
+        ground = tuple(i for i, name in enumerate(former) if not bands.is_ancillary(name))
+        later = any(bands.is_ancillary(tile.names[i]) for i in ground)
+        return super().image(request, replace(tile, usual=ground) if later and not tile.usual else tile, within)
+
+    def without_collar(self, image: Raster) -> Raster:
+        return image
+
+
+class _FirstOpener(_SecondOpener):
     def variable(self, dataset: DatasetReader, stored: Raster, name: str) -> Raster:
         return netcdf.read_variable(dataset, stored, name)
 
 
-class _LiteralReader(ImageReader):
+class _FirstReader(_SecondReader):
+    version = 1
+    opener = _FirstOpener
+
     def bundles(self, request: Request, tag: float | None) -> list[Bundle]:
-        opener = _LiteralOpener(request.role, self.nodata, download=self.download, dates=bool(request.bands))
-        return opener.bundles(request.source)
+        choice = request.bands or [1]  # It took a variable's dates for bands.
+        return self.opener(request.role, self.nodata, download=self.download, choice=choice).bundles(request.source)
 
     def image(self, request: Request, tile: Bundle, within: Grid | None) -> Raster:
         if tile.product:

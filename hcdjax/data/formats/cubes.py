@@ -1,0 +1,38 @@
+"""Chooses one date of a cube, in whatever format."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hcdjax.errors import InputError
+
+TIME = re.compile(r"t|\w*time|dates?", re.I)
+SHOWN = 12
+
+
+def as_text(times: Iterable[Any]) -> list[str]:
+    """In ISO's form, to the second."""
+    return [str(time).replace(" ", "T")[:19] for time in times]
+
+
+def decoded(numbers: Sequence[float], attributes: dict[str, str]) -> list[str]:
+    """Times that are stored as "days since" and the like."""
+    import xarray  # Slow to import, and seldom needed.
+
+    return as_text(xarray.decode_cf(xarray.Dataset({"at": ("n", np.array(numbers), attributes)}))["at"].values)
+
+
+def on_date(times: Sequence[str], wanted: str | None, name: str, advice: str) -> list[int]:
+    """The indices of the one time that starts as `wanted` does. `advice` has {} where a date goes."""
+    digits = re.sub(r"\D", "", wanted or "")
+    matching = {time for time in times if re.sub(r"\D", "", time).startswith(digits)}
+    if len(matching) == 1:
+        return [i for i, time in enumerate(times) if time in matching]
+    offered = sorted(matching or set(times))
+    days = [time[:10] for time in offered]
+    offered = days if len(set(days)) == len(days) else offered
+    shown = offered if len(offered) <= SHOWN else [*offered[: SHOWN - 2], "…", offered[-1]]
+    fault = f"holds {len(offered)} dates" if matching else f"has no date {wanted}. It holds"
+    raise InputError(f"{name} {fault}: {', '.join(shown)}. Choose one date, as by {advice.replace('{}', offered[0])}.")
