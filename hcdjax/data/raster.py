@@ -37,6 +37,11 @@ class Grid:
     def on_earth(self) -> bool:
         return bool(self.crs and self.transform and (self.crs.is_geographic or self.crs.is_projected))
 
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether its rows, drawn from the top, show the ground in a mirror, as when they run from south to north."""
+        return bool(self.crs and self.transform and self.transform.determinant > 0)
+
     def cropped(self, window: Window) -> "Grid":
         transform = self.transform and self.transform @ Affine.translation(window.left, window.top)
         return Grid(window.height, window.width, self.crs, transform)

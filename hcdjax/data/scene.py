@@ -135,10 +135,7 @@ class Scene:
     def _why_empty(self) -> str:
         if doubts := [text for raster in self.rasters.values() for text in raster.warnings if " leaves out " in text]:
             return " ".join(doubts)
-        for role, raster in (("before", self.before), ("after", self.after)):
-            empty = np.flatnonzero(np.isnan(raster.overview(2**18)).all(axis=(0, 1))) + 1
-            if len(empty) == raster.bands:
+        for raster in (self.before, self.after):
+            if np.isnan(raster.overview(2**18)).all():
                 return f"{raster.name} is all no data. If its tag is wrong, pass --nodata=none."
-            if len(empty):
-                return f"Bands {empty.tolist()} of {raster.name} are all no data. Choose others with --{role}_bands."
         return "Their data do not overlap, or --mask covers it all: a mask is not zero where pixels are left out."

@@ -17,6 +17,8 @@ from rasterio.warp import transform
 
 from hcdjax import InputError, open_scene
 from hcdjax.data.formats.gdal import decoded_once
+from hcdjax.outputs.report.pictures import draw, side_by_side
+from hcdjax.runs.detection import Maps
 from hcdjax.runs.inputs import reopen
 from hcdjax.runtime.window import Window
 from tests.data.ground import BANDS, CLOUD, COLS, OTHER, ROWS, H, W, assert_reads, at, filled, serving, write
@@ -221,6 +223,8 @@ def test_dates_in_memory_are_listed():
         with pytest.raises(InputError, match=r'2021-07-14, 2021-07-26.*\.sel\(time="2021-07-02"\)'):
             image(source)
     assert_reads(image(dated().sel(time="2021-07-14")), IMAGE, CLOUD)
+    with pytest.raises(InputError, match="2 images of 2021-07-14"):
+        image(dated().isel(time=[1, 1]))
     with pytest.raises(InputError, match="has no dates"):
         image(write("a.tif", IMAGE) + "@2021-07-14")
 
@@ -316,3 +320,14 @@ def test_each_block_is_decoded_once(monkeypatch):
     for window in (Window(310, 5, 20, 30), Window(0, 0, 700, 900), Window(100, 300, 600, 600)):
         assert_array_equal(read(window), values[window.slices], strict=True)
         assert len(decoded) == (2 if window.height == 20 else 9)
+
+
+def test_the_overview_of_a_south_up_raster_is_not_mirrored():
+    def overview(order, transform):
+        scene = open_scene(
+            *(write(f"{order}{i}.tif", x[::order], transform=transform) for i, x in enumerate((OTHER, IMAGE)))
+        )
+        scores = np.float32(CLOUD[::order])
+        return np.asarray(side_by_side(draw(scene, Maps(scores, 0.5, np.zeros(1), {}))))
+
+    assert_array_equal(overview(-1, at(H) @ Affine.scale(1, -1)), overview(1, at()))

@@ -77,7 +77,7 @@ def test_renamed_downloads(pattern, names, mask, values, others):
 
 @pytest.mark.parametrize(
     "others",
-    [["ndvi.tif", "notes/mine.tif"], ["a_20210724_B2.tif", "a_20210724_B3.tif", "a_20210724_QA_PIXEL.tif"]],
+    [["ndvi.tif", "notes/mine.tif"], ["z_20210724_B2.tif", "z_20210724_B3.tif", "z_20210724_QA_PIXEL.tif"]],
 )
 @pytest.mark.parametrize("prefix", ["a_20210714_", "LC08_20210714_", "x/"])
 def test_the_advice_gives_the_right_image(prefix, others):
@@ -91,8 +91,14 @@ def test_the_advice_gives_the_right_image(prefix, others):
     except InputError as error:
         said = str(error)
         raster = image(re.search(r"as in (d:\S+)$", said)[1])
-    assert re.search(r"ndvi\.tif|several|a_20210724_B2", said)
+    assert re.search(r"ndvi\.tif|several|z_20210724_B2", said)
     assert_reads(raster, IMAGE, CLOUD)
+
+
+def test_radar_in_a_folder_that_is_named_after_an_optical_tile():
+    write("T33TUL/VV.tif", POWER[..., 0]), write("T33TUL/VH.tif", POWER[..., 1])
+    assert_reads(raster := image("T33TUL"), POWER)
+    assert not raster.warnings
 
 
 def test_two_undated_products_of_one_place_are_not_joined():

@@ -16,7 +16,7 @@ from hcdjax import InputError, open_scene
 from hcdjax.data.scaling import scaled_sample, suited
 from hcdjax.review import opened
 from hcdjax.runs.released.reading import as_the_model_knew
-from tests.data.ground import BANDS, CLOUD, OTHER, assert_reads, coded, filled, paletted, serving, write
+from tests.data.ground import BANDS, CLOUD, OTHER, assert_reads, coded, filled, serving, write
 from tests.data.test_containers import cube
 
 IMAGE, COLOURS = BANDS[..., :3], ("B4", "B3", "B2")
@@ -90,7 +90,6 @@ def test_a_model_of_the_second_release_sees_its_files_as_it_did():
         write(f"bare/{name}.tif", IMAGE[..., i])
     write("bare/SCL.tif", coded([4], [4], "u1"))
     masked = write("m.tif", np.dstack([IMAGE, CLOUD]), names=(*COLOURS, "mask"))
-    paletted("SCL.tif", coded([4], [9], "u1"))
     scalings = of_second_release(fitted(IMAGE))
     for source in (tagged("a.tif", IMAGE), cube(scale_factor=2.0), "bare", masked):
         scene = as_the_model_knew(open_scene(OTHER, source), scalings)

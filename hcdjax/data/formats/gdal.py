@@ -22,7 +22,7 @@ from hcdjax.data.bands import is_ancillary, unit_named
 from hcdjax.data.formats import network
 from hcdjax.data.formats.archives import Member
 from hcdjax.data.raster import Grid, Raster, as_float, check_size
-from hcdjax.errors import InputError, printable
+from hcdjax.errors import InputError
 from hcdjax.runtime.files import cache_folder
 from hcdjax.runtime.window import Window
 
@@ -137,7 +137,7 @@ def grid_of(dataset: DatasetReader) -> Grid:
 
 
 def damaged(name: str, error: Exception) -> InputError:
-    cause = printable(str(error.__cause__ or error).strip().split("\n")[0])[:160]
+    cause = network.hidden(str(error.__cause__ or error).strip().split("\n")[0])[:160]
     return InputError(
         f"{name} cannot be read ({cause}). It is truncated, damaged or not an image: fetch it again, or give a "
         "GeoTIFF, JPEG 2000, VRT, ENVI, PNG, BMP, JPEG, NPY or MAT file."

@@ -52,7 +52,10 @@ def at_date(source: Any, date: str | None, name: str, advice: str) -> Any:
     for dim in timed:
         advice = advice if dim in source.coords or "{dimension}" not in advice else ".isel({dimension}={})"
         times = cubes.as_text(source[dim].values)
-        source = source.isel({dim: cubes.on_date(times, date, name, advice.replace("{dimension}", str(dim)))[0]})
+        first, *others = cubes.on_date(times, date, name, advice.replace("{dimension}", str(dim)))
+        if others:
+            raise InputError(f"{name} holds {len(others) + 1} images of {times[first]}. Join them, or choose one.")
+        source = source.isel({dim: first})
     return source
 
 

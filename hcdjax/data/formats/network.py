@@ -70,11 +70,14 @@ def unreachable(name: str, error: BaseException) -> InputError:
     )
 
 
+def hidden(message: str) -> str:
+    """One of GDAL's, which names a file by its address or by the end of that, without secrets."""
+    return re.sub(r"[?&]\S+=\S+", f"?{HIDDEN}", without_secrets(message))
+
+
 def _hide_secrets(record: logging.LogRecord) -> bool:
-    """GDAL's warnings name a file by its address, or by the end of that."""
-    message = record.getMessage()
-    if (hidden := re.sub(r"[?&]\S+=\S+", f"?{HIDDEN}", without_secrets(message))) != message:
-        record.msg, record.args = hidden, ()
+    if (message := hidden(record.getMessage())) != record.getMessage():
+        record.msg, record.args = message, ()
     return True
 
 

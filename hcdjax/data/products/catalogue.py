@@ -57,7 +57,7 @@ HLS = tuple(
 def _landsat(sensor: str, satellites: str, numbers: str, colours: str = "") -> Product:
     return Product(
         f"Landsat {sensor}",
-        mark=rf"{satellites}[_.]",
+        mark=rf"(?=L[A-Z]0|L0\d\.\d{{3}}_){satellites}[_.]",  # AppEEARS writes L08.002.
         bands=tuple(f"B{number}" for number in numbers),
         colours=tuple(f"B{number}" for number in colours),
         masks={"QA_PIXEL": "QA_PIXEL"},
@@ -82,7 +82,7 @@ SENTINEL_1 = (
     ),
     Product(
         "Sentinel-1 RTC from HyP3",
-        r"S1[A-D]_(.*_)?RTC",
+        r"S1[A-D]_(.*_)?RTC[\d_]",
         _RADAR_BANDS,
         masks={"LS_MAP": "ls_map"},
         nodata=0,

@@ -21,7 +21,7 @@ from hcdjax.data.raster import Raster
 from hcdjax.errors import InputError
 
 OpenFile = Callable[[Member, float | None], Raster]  # A file, and its fill if that is known.
-HEADER = re.compile(r"(MTD_MSIL(1C|2A)|product_metadata)\.xml", re.I)
+HEADER = re.compile(r"MTD_MSIL(1C|2A)\.xml", re.I)
 TILE_HEADER = re.compile(r"(MTD_TL|metadata)\.xml|tileInfo\.json", re.I)
 logger = logging.getLogger(__name__)
 
@@ -107,7 +107,9 @@ def _alike(a: File, b: File) -> bool:
 def _provider(scene: Sequence[File]) -> Product | None:
     """By the files' names, or their nearest folders', or else by layers that no other has."""
     names = [posixpath.basename(file.member.path) for file in scene] + scene[0].folders[:-4:-1]
-    return provider(names) or (SENTINEL_2 if _layers(scene) & {"B8A", *SENTINEL_2.masks} else None)
+    product = provider(names) or (SENTINEL_2 if _layers(scene) & {"B8A", *SENTINEL_2.masks} else None)
+    foreign = product and product.bands and bands.is_radar(product.bands) != bands.is_radar([scene[0].layer])
+    return None if foreign else product  # As radar in a folder that is named after a tile of Sentinel-2.
 
 
 def open_scene_files(

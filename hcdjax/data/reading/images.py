@@ -64,7 +64,8 @@ class ImageReader:
 
         def joined(request: Request, tiles: list[Bundle]) -> Raster:
             tiles = [tile for tile in tiles if covered(tile.layers[0].grid, within).pixels] or tiles
-            return mosaic(_without_empty_bands([self.image(request, tile, within) for tile in tiles], within))
+            images, other = [self.image(request, tile, within) for tile in tiles], grids[request.role == "before"]
+            return mosaic(_without_empty_bands(images, within or other))
 
         value = None if self.nodata is None or math.isnan(self.nodata) else self.nodata
         found = [self.bundles(request, self.nodata if value is None else None) for request in requests]
@@ -125,7 +126,7 @@ def _tag_is_overruled(probe: np.ndarray, other: np.ndarray, nodata: float) -> bo
     return bool(holds and np.isnan(probe).any() and not (other_holds and not np.isnan(other).any()))
 
 
-def _without_empty_bands(tiles: list[Raster], within: Grid | None) -> list[Raster]:
+def _without_empty_bands(tiles: list[Raster], within: Grid) -> list[Raster]:
     """Those that have no data in any tile. The others keep their numbers as names, by which a model finds them."""
     first = tiles[0]
     if first.bands == 1 or any(tile.bands != first.bands for tile in tiles):

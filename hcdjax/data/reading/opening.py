@@ -345,7 +345,7 @@ def _explained(name: str, remote: bool = False) -> Iterator[None]:
     except Exception as error:  # Each decoder fails on a bad file in ways of its own.
         if remote:
             raise network.unreachable(name, error) from None
-        raise gdal.damaged(name, error) from error
+        raise gdal.damaged(name, error) from None  # The cause may quote a signed address, as in a VRT.
 
 
 def _part(layer: Raster, part: str | None) -> Raster:

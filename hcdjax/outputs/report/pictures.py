@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib import colormaps
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageOps
 
 from hcdjax.data.bands import true_colour
 from hcdjax.data.raster import Raster, is_picture
@@ -37,14 +37,22 @@ def draw(scene: Scene, maps: Maps) -> dict[str, Image.Image]:
         kind = np.where(np.isnan(truth), 4, 2 * changed + (truth == 1))
         pictures["confusion"] = np.array(list(CONFUSION.values()))[kind] * valid[..., None]
     pictures |= {name: _stretched(view, valid) for name, view in maps.views.items()}
-    return {name: Image.fromarray(values.astype(np.uint8)) for name, values in pictures.items()}
+    drawn = {name: Image.fromarray(values.astype(np.uint8)) for name, values in pictures.items()}
+    for picture in drawn.values():  # Its rows stay those of the grid, which the viewer lays the map over.
+        picture.info["mirrored"] = scene.grid.is_mirrored
+    return drawn
+
+
+def upright(picture: Image.Image) -> Image.Image:
+    """One that was drawn, as the ground looks from above."""
+    return ImageOps.flip(picture) if picture.info.get("mirrored") else picture
 
 
 def side_by_side(pictures: dict[str, Image.Image], side: int = 420) -> Image.Image:
     """Before, after, the score, and the confusion map or else the changes, each under its name."""
     last = "confusion" if "confusion" in pictures else "change"
-    shown = {name: pictures[name] for name in ("before", "after", "score", last)}
-    shown[last] = Image.alpha_composite(pictures["after"], shown[last])
+    shown = {name: upright(pictures[name]) for name in ("before", "after", "score", last)}
+    shown[last] = Image.alpha_composite(shown["after"], shown[last])
     width, height = (max(1, round(length * side / max(shown[last].size))) for length in shown[last].size)
     cell, margin, top = max(width, 100), 8, 30
     sheet = Image.new("RGB", (len(shown) * (cell + margin) + margin, top + height + margin), "white")
