@@ -155,6 +155,7 @@ def _review(options: Any, settings: dict[str, str]) -> None:
     places = {
         name: options[name].value for name in ("before", "after", "data_dir", "download") if options[name].present
     }
+    keep_freed_memory()
     from hcdjax.review import review
 
     review(

@@ -7,8 +7,7 @@ import numpy as np
 from hcdjax.hints.checks import Checks, Sample
 from hcdjax.ops.sampling import OUTSIDE
 from hcdjax.outputs.polygons import pixel_areas
-from hcdjax.runs.detection import VIEW_PIXELS, Detection
-from hcdjax.runtime.window import Overview
+from hcdjax.runs.detection import Detection, preview_step
 
 MOST_UNTOLD = 0.2  # Of the answers.
 
@@ -17,7 +16,7 @@ def sample_of(detection: Detection, seed: int) -> Sample:
     """The one that was drawn with this seed, or else a new one, stratified by the map as it is now."""
     if sample := detection.survey.sample(seed):
         return sample
-    maps, step = detection.maps, Overview(detection.maps.scores.shape, VIEW_PIXELS).step
+    maps, step = detection.maps, preview_step(detection.scene)
     return new_sample(detection, seed, maps.scores[::step, ::step], maps.threshold, step)
 
 

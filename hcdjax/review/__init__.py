@@ -1,4 +1,4 @@
-"""The local page on which a user corrects the map of a finished run."""
+"""The local page on which a user corrects and checks the map of a finished run."""
 
 import logging
 import os
@@ -16,7 +16,7 @@ from hcdjax.errors import InputError
 from hcdjax.pipeline.align import align
 from hcdjax.pipeline.kinds import sort_into_kinds
 from hcdjax.review.editor import Editor
-from hcdjax.review.server import listen
+from hcdjax.review.server import listen, reserve
 from hcdjax.runs.folder import claimed, is_finished, restore
 from hcdjax.runs.inputs import reopened
 from hcdjax.runs.model import load_model
@@ -29,10 +29,10 @@ logger = logging.getLogger(__name__)
 
 def review(workdir: str, config: ConfigDict | None, reading: Mapping[str, Any], port: int = 0) -> None:
     """Serves the page until the command is stopped. `reading` says where inputs are that have moved."""
-    with opened(workdir, config, reading) as editor:
-        server, address = listen(editor)
+    with reserve(port) as reserved, opened(workdir, config, reading) as editor:
+        server, address = listen(editor, reserved)
         with suppress(KeyboardInterrupt):
-            print(f"Review at {address}\nEvery hint is stored at once. Press Ctrl-C to stop.", flush=True)
+            print(f"Review at {address}\nEvery edit is stored at once. Press Ctrl-C to stop.", flush=True)
             # Without a display, Python would start a text browser in this terminal.
             if sys.platform != "linux" or {"BROWSER", "DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
                 threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
@@ -50,4 +50,10 @@ def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str,
     with devices.compilation_cache(), claimed(folder, record, overwrite=False):
         detector = load_model(folder, config)
         scene = reopened(record, reading, detector)
-        yield Editor(folder, record, sort_into_kinds(restore(folder, align(scene, detector.config), detector), folder))
+        editor = Editor(
+            folder, record, sort_into_kinds(restore(folder, align(scene, detector.config), detector), folder)
+        )
+        try:
+            yield editor
+        finally:
+            editor.tiles.stop()

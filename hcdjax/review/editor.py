@@ -2,10 +2,12 @@
 
 import hashlib
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from threading import Lock, Thread
+from threading import Lock, RLock, Thread
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,14 @@ import shapely
 
 from hcdjax.errors import InputError
 from hcdjax.hints import Corrections, Hint, agreeing, check_data
+from hcdjax.hints.checks import CHECKS_FILE
 from hcdjax.hints.files import read_hints
 from hcdjax.hints.following import HintedScore
-from hcdjax.hints.store import HINTS_FILE, CorrectionsFile
+from hcdjax.hints.store import CorrectionsFile
+from hcdjax.ops.kinds import mirrored
 from hcdjax.outputs.report import viewer
 from hcdjax.pipeline.conclude import conclude, fitting_seconds
-from hcdjax.pipeline.evaluate import doubts
+from hcdjax.review.checking import Checking
 from hcdjax.review.tiles import Tile, Tiles
 from hcdjax.runs.detection import Detection
 from hcdjax.runs.folder import stored_metrics
@@ -30,141 +34,217 @@ logger = logging.getLogger(__name__)
 
 
 class Editor:
-    """Every edit is on disk before it shows. The run's other files follow on `save`."""
+    """Every edit is on disk before it shows, and one history undoes them all. The other files follow on `save`."""
 
     def __init__(self, folder: Path, record: RunRecord, detection: Detection) -> None:
         self.folder, self.detection, self._record = folder, detection, record
-        self._busy, self._stamps, self._metrics = Lock(), stamps(detection.scene), stored_metrics(folder)
-        self._file = CorrectionsFile(folder, detection.scene.grid)
-        self._corrections = self._file.load()
-        check_data(self._corrections.hints, detection.scene)
-        self._saved = self._corrections if self._files_follow_corrections() else None
-        self._history = [self._corrections.hints[:count] for count in range(len(self._corrections.hints))]
-        self._version = 0  # Of the hints, by which the page knows its tiles to be stale.
+        self._stamps, self._metrics = stamps(detection.scene), stored_metrics(folder)
+        self._turn, self._reading = RLock(), Lock()  # To edit, and to read the images.
+        self._file, self._features = CorrectionsFile(folder, detection.scene.grid), detection.hint_features
+        self._corrections = Corrections()
+        self._hinted: HintedScore | None = None
+        self._version = 0  # Of the score, by which the page knows its tiles to be stale.
+        self._past: list[Corrections] = []
+        self._future: list[Corrections] = []
         self._progress: float | None = None  # Of a save that is under way.
         self._failure: str | None = None
-
-        self._features = detection.hint_features
-        self._hinted = HintedScore(self._features, self._corrections.hints, detection.turned(self._corrections.kinds))
-        self.tiles = Tiles(detection, self._busy)
+        self._catch_up()
+        hints = self._corrections.hints
+        self._past = [self._corrections.but(hints=hints[:count]) for count in range(len(hints))]
+        self._saved = self._unsaved() if self._files_are_current() else None
+        self._written = detection  # As the last save left it.
         self.stops = viewer.thresholds(self._features.threshold, self.threshold)
+        self.checking = Checking(detection, self._overview)
+        self.tiles = Tiles(detection, self._reading)
 
     @property
     def threshold(self) -> float:
         return self._features.threshold if self._corrections.threshold is None else self._corrections.threshold
 
     def state(self) -> dict[str, Any]:
+        fault, saved = None, False
+        if self._progress is None:
+            try:
+                with self._turn:
+                    self._catch_up()
+                    saved = self._unsaved() == self._saved
+            except InputError as error:
+                fault = str(error)
+        corrections = self._corrections
         return {
             "version": self._version,
             "hints": [
                 {"key": _key(hint), "changed": hint.changed, **shapely.geometry.mapping(hint.place)}
-                for hint in self._corrections.hints
+                for hint in corrections.hints
             ],
-            "level": self.stops.index(self.threshold),
-            "centres": len(self._hinted.lesson.centres),
-            "undoable": bool(self._history),
-            "saved": self._corrections == self._saved,
+            "level": int(np.abs(np.subtract(self.stops, self.threshold)).argmin()),
+            "kinds": self.detection.chosen(corrections.kinds),
+            "min_area": corrections.min_area,
+            "centres": len(self._hinted.lesson.centres) if self._hinted else 0,
+            "undoable": bool(self._past),
+            "redoable": bool(self._future),
+            "saved": saved,
             "progress": self._progress,
-            "warnings": [*filter(None, [self._failure, self._altered_input()]), *doubts(self.detection)],
+            "prepared": self.tiles.prepared,
+            "warnings": [*filter(None, [fault, self._failure, self._altered_input()]), *self._warnings()],
         }
 
     def levels(self, tile: Tile, grain: int = 1) -> np.ndarray:
         """uint8 [h, w]. A draft is quicker: it repeats one level over each square of `grain` pixels."""
-        score = self._hinted.score(tile.features[::grain, ::grain], tile.window, tile.step * grain)
-        height, width = tile.features.shape[:2]
-        return viewer.levels(score, self.stops).repeat(grain, axis=0).repeat(grain, axis=1)[:height, :width]
+        height, width = (-(-length // tile.step) for length in tile.window.shape)
+        levels = viewer.levels(self._score(tile, grain), self.stops)
+        return levels.repeat(grain, axis=0).repeat(grain, axis=1)[:height, :width]
 
     def suggestions(self) -> list[list[int]]:
-        tile = self.tiles.overview
-        return self._hinted.suggestions(tile.features, tile.window, tile.step, SUGGESTIONS)
+        features, turned = self.tiles.features(self.tiles.overview), self.detection.turned(self._corrections.kinds)
+        hinted = self._hinted or HintedScore(self._features, (), turned)
+        return hinted.suggestions(features, *self.tiles.overview, SUGGESTIONS)
 
     def mark(self, row: int, column: int, changed: bool) -> None:
-        """In place of any hint on that very pixel."""
         (hint,) = read_hints([(row, column, changed)], self.detection.scene.grid)
-        hint = Hint(hint.place, hint.changed, f"The hint at row {row}, column {column}")
-        with self._editing():
-            check_data([hint], self.detection.scene)
-            self._edit(agreeing([*(other for other in self._corrections.hints if other.place != hint.place), hint]))
+        self._add(replace(hint, name=f"The hint at row {row}, column {column}"))
+
+    def outline(self, corners: list[list[float]], changed: bool) -> None:
+        """A polygon, by its rows and columns."""
+        try:
+            area = shapely.Polygon(np.array(corners, float)[:, ::-1])
+        except (ValueError, TypeError, IndexError, shapely.errors.ShapelyError):
+            area = shapely.Polygon()
+        if area.is_empty or not np.isfinite(area.length) or not isinstance(changed, bool):
+            raise InputError("An area needs three corners or more, and an answer.")
+        self._add(Hint.on(self.detection.scene.grid, area, changed, "The area"))
 
     def remove(self, key: str) -> None:
-        with self._editing():
-            self._edit(tuple(hint for hint in self._corrections.hints if _key(hint) != key))
-
-    def undo(self) -> None:
-        with self._editing():
-            if self._history:
-                self._follow(self._corrections._replace(hints=self._history[-1]))
-                self._history.pop()
+        with self.editing():
+            self._edit(hints=tuple(hint for hint in self._corrections.hints if _key(hint) != key))
 
     def cut_at(self, threshold: float) -> None:
         if threshold not in self.stops:
             raise InputError(f"{threshold!r} is not one of the slider's thresholds. Load the page again.")
-        with self._editing():
-            self._follow(
-                self._corrections._replace(threshold=None if threshold == self._features.threshold else threshold)
-            )
+        with self.editing():
+            self._edit(threshold=None if threshold == self._features.threshold else threshold)
+
+    def switch(self, kind: int, on: bool) -> None:
+        """Takes a kind into the map, or leaves it out."""
+        self.detection.check_offered(Corrections().but(kinds=[kind]).kinds)
+        with self.editing():
+            kinds = set(self.detection.chosen(self._corrections.kinds)) - {kind} | ({kind} if on else set())
+            self._edit(kinds=None if kinds == set(self.detection.chosen(None)) else kinds)
+
+    def drop_specks(self, min_area: float | None) -> None:
+        with self.editing():
+            self._edit(min_area=min_area)
+
+    def undo(self) -> None:
+        self._travel(self._past, self._future)
+
+    def redo(self) -> None:
+        self._travel(self._future, self._past)
 
     def save(self) -> None:
         """In a thread of its own, so that it outlives the tab."""
-        with self._editing():
+        with self.editing():
             if altered := self._altered_input():
                 raise InputError(altered)
-            self._progress, self._failure = 0.0, None
-            Thread(target=self._write, daemon=True).start()
+            detection = replace(self._written, checks=self.detection.survey.load())
+            self._progress, self._failure, self._saved = 0.0, None, None
+            Thread(target=self._write, args=(detection, self._unsaved()), daemon=True).start()
 
     def close(self) -> None:
+        self._turn.acquire()  # For good: no edit may start that the end of the process would cut short.
         if self._progress is not None:
             logger.info("Finishing the save.")
-        self._busy.acquire()  # For good: no edit may start that the end of the process would cut short.
-        if self._corrections != self._saved:
-            logger.info(
-                "The hints are in %s, but not yet in the maps. Review again, and save.", self.folder / HINTS_FILE
-            )
+        while self._progress is not None:
+            time.sleep(0.05)
+        if not self.state()["saved"]:
+            logger.info("Your edits are kept in %s, but are not yet in the maps. Review again, and save.", self.folder)
 
     @contextmanager
-    def _editing(self) -> Iterator[None]:
-        if self._progress is not None:
-            raise InputError("The map is being saved. Try again when that is done.")
-        with self._busy:
-            if (stored := self._file.load()) != self._corrections:  # It was edited elsewhere, as in QGIS.
-                check_data(stored.hints, self.detection.scene)
-                self._follow(stored)
-                self._history.clear()
+    def editing(self) -> Iterator[None]:
+        with self._turn:
+            if self._progress is not None:
+                raise InputError("The map is being saved. Try again when that is done.")
+            self._catch_up()
             yield
 
-    def _edit(self, hints: tuple[Hint, ...]) -> None:
-        if hints != (earlier := self._corrections.hints):
-            self._follow(self._corrections._replace(hints=hints))
-            self._history.append(earlier)
+    def _catch_up(self) -> None:
+        """With an edit made elsewhere, as in QGIS. The history ends there, or an undo would take that back unseen."""
+        if (stored := self._file.load()) != self._corrections:
+            self._follow(stored)
+            self._past.clear()
+            self._future.clear()
+
+    def _add(self, hint: Hint) -> None:
+        """In place of any hint on that very place."""
+        with self.editing():
+            self._edit(hints=agreeing([*(each for each in self._corrections.hints if each.place != hint.place), hint]))
+
+    def _edit(self, **changes: Any) -> None:
+        if (later := (earlier := self._corrections).but(**changes)) != earlier:
+            self._follow(later)
+            self._past.append(earlier)
+            self._future.clear()
+
+    def _travel(self, source: list[Corrections], sink: list[Corrections]) -> None:
+        with self.editing():
+            if source:
+                left = self._corrections
+                self._follow(source[-1])
+                source.pop()
+                sink.append(left)
 
     def _follow(self, corrections: Corrections) -> None:
-        hinted = HintedScore(self._features, corrections.hints, self.detection.turned(corrections.kinds))
+        earlier, hinted = self._corrections, self._hinted
+        if moved := (corrections.hints, corrections.kinds) != (earlier.hints, earlier.kinds):
+            turned, known = self.detection.turned(corrections.kinds), set(earlier.hints)
+            with self._reading:
+                check_data([hint for hint in corrections.hints if hint not in known], self.detection.scene)
+                hinted = HintedScore(self._features, corrections.hints, turned) if corrections.hints else None
         self._file.store(corrections, keep_lost=False)
-        self._version += corrections.hints != self._corrections.hints
         self._corrections, self._hinted = corrections, hinted
+        self._version += moved
 
-    def _write(self) -> None:
+    def _score(self, tile: Tile, grain: int = 1) -> np.ndarray:
+        if hinted := self._hinted:
+            return hinted.score(self.tiles.features(tile)[::grain, ::grain], tile.window, tile.step * grain)
+        maps, at = self.detection.maps, Tile(tile.window, tile.step * grain).slices
+        score, turned = maps.scores[at], self.detection.turned(self._corrections.kinds)
+        return np.where(np.isin(maps.kinds[at], turned), mirrored(score, maps.threshold), score) if turned else score
+
+    def _overview(self) -> tuple[np.ndarray, float, int]:
+        return self._score(self.tiles.overview), self.threshold, self.tiles.overview.step
+
+    def _write(self, detection: Detection, saving: Any) -> None:
         def tell(share: float) -> None:
             self._progress = share
 
-        with self._busy:
-            try:
-                self._saved = None
-                conclude(
-                    self.detection, self._corrections, self.folder, self._record, fitting_seconds(self._metrics), tell
-                )
-                self._saved = self._corrections
-                logger.info("Saved with %d hints in %s.", len(self._corrections.hints), self.folder)
-            except (OSError, MemoryError, InputError) as error:
-                self._failure = f"The map is not saved: {error}. The hints are kept; mend that, and save again."
-            finally:
-                self._progress = None
+        try:
+            with self._reading:
+                seconds = fitting_seconds(self._metrics)
+                result = conclude(detection, self._corrections, self.folder, self._record, seconds, tell)
+            self._saved, self._written, self._metrics = saving, result._detection, result.metrics
+            logger.info("Saved with %s in %s.", self._corrections.in_words() or "no corrections", self.folder)
+        except (OSError, MemoryError, InputError) as error:
+            self._failure = f"The map is not saved: {error}. Your edits are kept; mend that, and save again."
+        finally:
+            self._progress = None
 
-    def _files_follow_corrections(self) -> bool:
-        if self._corrections == Corrections():
-            return "unaided" not in self._metrics
-        written, edited = ((self.folder / name).stat().st_mtime_ns for name in ("metrics.json", HINTS_FILE))
-        return "unaided" in self._metrics and written >= edited
+    def _unsaved(self) -> tuple[Corrections, Any]:
+        """What a save would write from."""
+        checks = self.detection.survey.load()
+        return self._corrections, checks.answers if checks else {}
+
+    def _files_are_current(self) -> bool:
+        corrections, answers = self._unsaved()
+        paths = [path for path in (self._file.path, self.folder / CHECKS_FILE) if path.exists()]
+        written = (self.folder / "metrics.json").stat().st_mtime_ns
+        same = (corrections != Corrections(), bool(answers)) == ("unaided" in self._metrics, "checked" in self._metrics)
+        return same and all(path.stat().st_mtime_ns <= written for path in paths)
+
+    def _warnings(self) -> list[str]:
+        """Those of the map as it was last written, and of the images as they were opened now."""
+        read = [warning for raster in self.detection.scene.rasters.values() for warning in raster.warnings]
+        return list(dict.fromkeys([*read, *self._metrics.get("warnings", [])]))
 
     def _altered_input(self) -> str | None:
         altered = [file for file, stamp in stamps(self.detection.scene).items() if stamp != self._stamps[file]]

@@ -5,6 +5,8 @@ const DRAFT_WORK = 8e6; // In pixels times the hints that are weighed for each,
 const FIXED_WORK = 12; // of which so many stand for the rest of a pixel's cost.
 const KEPT_TILES = 150;
 const LISTED_HINTS = 50;
+const PIN = 10; // Its radius on the screen.
+const DATES = ["before", "after"];
 const COLOURS = { changed: "#d81b45", unchanged: "#1565c0", suggested: "#8a5a00" };
 
 async function call(path, content) {
@@ -19,6 +21,13 @@ async function call(path, content) {
 function refuse(error) {
   $("refusal").textContent = error?.message ?? "";
   $("refusal").hidden = !error;
+}
+
+// The query for a date's pictures: none for the report's colours.
+function bandsOf(date) {
+  const selects = [...($(`bands-${date}`)?.querySelectorAll("select") ?? [])];
+  if (selects.every((select) => select.selectedOptions[0].defaultSelected)) return "";
+  return `?${selects.map((select) => `band=${select.selectedIndex}`).join("&")}`;
 }
 
 // Keeps the tiles in view, and the overview, up to date with a version of the hints.
@@ -62,7 +71,8 @@ class Tiles {
   load() {
     if (this.paused || this.version === null) return;
     const shown = [this.overview, ...this.inView()];
-    const stale = shown.filter((tile) => tile.version !== this.version);
+    const bands = DATES.map(bandsOf).join();
+    const stale = shown.filter((tile) => tile.version !== this.version || tile.bands !== bands);
     const wanted = stale.length ? stale : shown.filter((tile) => tile.grain > 1);
     const work = shown.reduce((sum, tile) => sum + tile.height * tile.width, 0) * (this.centres + FIXED_WORK);
     const grain = stale.length ? clamp(Math.ceil(Math.sqrt(work / DRAFT_WORK)), 1, 16) : 1;
@@ -81,13 +91,14 @@ class Tiles {
 
   async fetch(tile, grain) {
     const { version, viewer } = this;
-    const fresh = !tile.before;
+    const bands = DATES.map(bandsOf).join();
+    const fresh = tile.bands !== bands;
     this.loading.add(tile);
     try {
       const levels = new Uint8Array(await (await call(`levels/${grain}/${tile.path}`)).arrayBuffer());
-      const dates = ["before", "after"].map((date) => tile[date] ?? picture(`${date}/${tile.path}`));
+      const dates = DATES.map((date) => (fresh ? picture(`${date}/${tile.path}${bandsOf(date)}`) : tile[date]));
       const [before, after] = await Promise.all(dates);
-      Object.assign(tile, { levels, before, after, version, grain });
+      Object.assign(tile, { levels, before, after, version, grain, bands });
     } finally {
       this.loading.delete(tile);
     }
@@ -99,7 +110,7 @@ class Tiles {
 
 function drawPin(context, [x, y], colour, sign) {
   context.beginPath();
-  context.arc(x, y, 9, 0, 2 * Math.PI);
+  context.arc(x, y, PIN - 1, 0, 2 * Math.PI);
   Object.assign(context, { fillStyle: colour, strokeStyle: "white", lineWidth: 2 });
   context.fill();
   context.stroke();
@@ -124,12 +135,15 @@ function drawHint(context, viewer, hint) {
 function review(viewer, tiling) {
   const tiles = new Tiles(viewer, tiling);
   let state = { version: -1, hints: [] };
-  let [suggestions, suggested] = [[], null];
+  let [suggestions, suggested, poll] = [[], null, null];
+  let corners = null; // Of the area that is being drawn.
+  const [check, dismissed] = [checking(bandsOf), new Set()];
+  const inCheck = () => $("mode").querySelector(":checked").value === "check";
 
   const act = (path, content) =>
     call(path, content)
-      .then(async (response) => (refuse(null), follow(await response.json())))
-      .catch(refuse);
+      .then(async (response) => (content && refuse(null), follow(await response.json())))
+      .catch((error) => (refuse(error), showSwitches()));
   const mark = ([row, column], changed) => act("mark", { row, column, changed });
   const styled = (element, className) => Object.assign(element, { className });
 
@@ -146,20 +160,69 @@ function review(viewer, tiling) {
     const count = `${state.hints.length || "No"} hint${state.hints.length === 1 ? "" : "s"}`;
     const files = saving ? "saving…" : state.saved ? "files up to date" : "save to update files";
     $("status").textContent = `${count}, ${files}`;
-    // The slider must show what Save writes, also when another tab has moved it.
-    if (document.activeElement !== $("threshold") && viewer.level !== state.level) {
+    showSwitches();
+    $("undo").disabled = !state.undoable;
+    $("redo").disabled = !state.redoable;
+    listWarnings();
+    $("preparing").hidden = state.prepared === 1;
+    $("preparing").querySelector("progress").value = state.prepared;
+    $("progress").value = state.progress ?? 1;
+    saving ? $("saving").open || $("saving").showModal() : $("saving").close();
+    clearTimeout(poll);
+    if (saving || state.prepared < 1) poll = setTimeout(() => act("state"), saving ? 250 : 1000);
+    if (edited) listHints();
+    Object.assign(tiles, { version: state.version, centres: state.centres, paused: saving }).load();
+  }
+
+  // The controls must show what Save writes, also after an undo or an edit elsewhere, but not while they are moved.
+  function showSwitches() {
+    if (!state.kinds) return;
+    if (!$("threshold").dataset.moving && viewer.level !== state.level) {
       $("threshold").value = state.level;
       viewer.refresh();
     }
-    $("undo").disabled = !state.undoable;
-    $("warnings").replaceChildren(
-      ...state.warnings.map((text) => styled(Object.assign(document.createElement("p"), { textContent: text }), "warning")),
-    );
-    $("progress").value = state.progress ?? 1;
-    saving ? $("saving").open || $("saving").showModal() : $("saving").close();
-    if (saving) setTimeout(() => act("state"), 250);
-    if (edited) listHints();
-    Object.assign(tiles, { version: state.version, centres: state.centres, paused: saving }).load();
+    if (!$("min-area").dataset.moving) $("min-area").value = state.min_area ?? "";
+    for (const box of document.querySelectorAll("#kinds input")) box.checked = state.kinds.includes(Number(box.value));
+  }
+
+  function listWarnings() {
+    const shown = state.warnings.filter((text) => !dismissed.has(text));
+    if (shown.join() === $("warnings").dataset.shown) return;
+    $("warnings").dataset.shown = shown.join();
+    const banners = shown.map((text) => {
+      const banner = styled(document.createElement("p"), "warning");
+      banner.append(text, Object.assign(button("×", () => (dismissed.add(text), listWarnings())), { ariaLabel: "Dismiss" }));
+      return banner;
+    });
+    $("warnings").replaceChildren(...banners);
+  }
+
+  function setCorners(next) {
+    corners = next;
+    $("draw").ariaPressed = corners !== null;
+    $("advice").textContent = corners
+      ? "Click its corners, and then the first again or Enter. Escape cancels."
+      : "Ground that looks the same will follow.";
+    viewer.redraw();
+  }
+
+  function closeArea() {
+    if (corners.length > 2) act("outline", { corners, changed: $("say-changed").checked });
+    setCorners(null);
+  }
+
+  function pick(pixel, event) {
+    const under = (row, column) => {
+      const [x, y] = viewer.toScreen(row, column);
+      return Math.hypot(x - event.offsetX, y - event.offsetY) <= PIN;
+    };
+    if (corners?.length > 2 && under(...corners[0])) return closeArea();
+    if (corners) return setCorners([...corners, viewer.toScene(event.offsetX, event.offsetY)]);
+    // The opposite answer on a pin turns that pin, though it covers many pixels.
+    const changed = $("say-changed").checked !== event.shiftKey;
+    const pins = state.hints.filter((hint) => hint.type === "Point" && hint.changed !== changed);
+    const turned = pins.map((hint) => hint.coordinates.toReversed()).findLast((place) => under(...place));
+    mark(turned?.map(Math.floor) ?? pixel, changed);
   }
 
   function listHints() {
@@ -195,11 +258,35 @@ function review(viewer, tiling) {
       drawPin(context, viewer.toScreen(row + 0.5, column + 0.5), COLOURS.suggested, index + 1);
     });
     for (const hint of state.hints) drawHint(context, viewer, hint);
+    if (!corners?.length) return;
+    const [changed, ring] = [$("say-changed").checked, corners.map((corner) => corner.toReversed())];
+    drawHint(context, viewer, { type: "Polygon", coordinates: [ring], changed });
+    drawPin(context, viewer.toScreen(...corners[0]), COLOURS[changed ? "changed" : "unchanged"], "✓");
   };
   tiles.onFollowed = () => suggest().catch(refuse);
-  viewer.onPick = (pixel, event) => mark(pixel, $("say-changed").checked !== event.shiftKey);
-  $("threshold").onchange = () => act("threshold", { threshold: viewer.config.thresholds[viewer.level] });
+  viewer.onPick = pick;
+  for (const [id, send] of [
+    ["threshold", () => act("threshold", { threshold: viewer.config.thresholds[viewer.level] })],
+    ["min-area", () => act("min_area", { min_area: $("min-area").valueAsNumber || null })],
+  ]) {
+    $(id).addEventListener("input", () => ($(id).dataset.moving = "yes"));
+    $(id).onchange = () => (delete $(id).dataset.moving, send());
+  }
+  for (const box of document.querySelectorAll("#kinds input")) {
+    box.onchange = () => act("kind", { kind: Number(box.value), on: box.checked });
+  }
+  for (const show of document.querySelectorAll("#kinds button")) {
+    const places = JSON.parse(show.dataset.places);
+    show.onclick = () => (lookAt(...places[0]), places.push(places.shift()));
+  }
+  for (const select of document.querySelectorAll("select")) {
+    select.onchange = () => (inCheck() ? (check.show().catch(refuse), $("check").focus()) : tiles.load());
+  }
+  $("mode").onchange = () => (inCheck() ? (check.start(), $("check").focus()) : (viewer.redraw(), act("state")));
+  $("check").addEventListener("answered", () => act("state"));
+  $("draw").onclick = () => (corners ? closeArea() : (setCorners([]), $("map").focus()));
   $("undo").onclick = () => act("undo", {});
+  $("redo").onclick = () => act("redo", {});
   $("save").onclick = () => act("save", {});
   $("refusal").onclick = () => refuse(null);
   onfocus = () => state.progress === null && act("state"); // Another tab may have edited, or an input moved.
@@ -207,13 +294,20 @@ function review(viewer, tiling) {
     const key = event.key.toLowerCase();
     const command = event.ctrlKey || event.metaKey;
     if (event.repeat || event.altKey) return;
-    if (command && !event.shiftKey && (key === "z" || key === "s")) {
+    const edit = command && !inCheck() && { z: event.shiftKey ? "redo" : "undo", y: "redo" }[key];
+    if (edit || (command && key === "s")) {
       event.preventDefault();
-      act(key === "z" ? "undo" : "save", {});
+      act(edit || "save", {});
+    } else if (inCheck()) {
+      if (!command && event.target.tagName !== "SELECT" && !$("saving").open) check.press(key);
+    } else if (corners && (key === "enter" || key === "escape")) {
+      event.preventDefault();
+      key === "enter" ? closeArea() : setCorners(null);
     } else if (!command && event.target === $("map") && (key === "c" || key === "u")) {
       viewer.aim(true);
       mark(viewer.pixelAt(viewer.width / 2, viewer.height / 2), key === "c");
     }
   };
+  setCorners(null);
   act("state");
 }

@@ -103,9 +103,13 @@ class Detection:
             raise InputError(f"This map has no kind {max(kinds)}: {offered}.")
 
 
+def preview_step(scene: Scene) -> int:
+    return Overview(scene.grid.window.shape, VIEW_PIXELS).step
+
+
 def preview_of(scene: Scene) -> Scene:
     """The scene at the pixels of a report's picture. Each image is read once, when it is first needed."""
-    step = Overview(scene.grid.window.shape, VIEW_PIXELS).step
+    step = preview_step(scene)
     grid = Grid(-(-scene.grid.height // step), -(-scene.grid.width // step))
 
     def small(raster: Raster) -> Raster:

@@ -69,7 +69,7 @@ def test_the_report_in_a_browser(tmp_path):
         page.click("#regions button")
         page.press("#map", "Shift+ArrowDown")
         rows, cols = ndimage.find_objects(labels)[sizes.argmax()]
-        middle = re.findall(r"\d+", page.inner_text("#place"))
+        middle = re.findall(r"\d+", page.inner_text("#place"))[:2]
         assert np.abs(np.int_(middle) - [(rows.start + rows.stop) / 2 + 1, (cols.start + cols.stop) / 2]).max() <= 1
         for _ in range(4):
             page.press("#map", "+")

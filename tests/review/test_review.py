@@ -9,23 +9,25 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from rasterio.warp import transform
 from scipy import ndimage
 
 import hcdjax
 from hcdjax.data.datasets.simulated import simulate
+from hcdjax.data.scene import DATES
 from hcdjax.hints.files import read_hints
 from hcdjax.outputs.report import pictures, viewer
 from hcdjax.review import opened, tiles
-from hcdjax.review.server import listen
+from hcdjax.review.server import listen, reserve
 from tests.browser import browser_page, is_painted, on_screen
 from tests.helpers import finish, read_band, small_pair, start, write_raster
-from tests.hints.test_files import PLACED, triples
+from tests.hints.test_files import FIELD, PLACED, geojson, triples
 
 
 def make_run(folder, images):
     images = [np.array(image) for image in images[:2]]
     images[0][20:24, 30:34] = np.nan
-    files = [write_raster(folder / f"{date}.tif", x) for date, x in zip(tiles.DATES, images, strict=True)]
+    files = [write_raster(folder / f"{date}.tif", x) for date, x in zip(DATES, images, strict=True)]
     return hcdjax.detect(*files, "irmad", workdir=folder / "run")
 
 
@@ -49,7 +51,8 @@ def test_tiles_show_what_save_writes(run, monkeypatch):
     with opened(run.workdir, None, {}) as editor:
         editor.mark(8, 8, True)
         editor.mark(32, 24, False)
-        assert saved(editor)["saved"]
+        editor.switch(1, False)
+        kinds = saved(editor)["kinds"]
         levels = viewer.levels(read_band(run.workdir / "change_score.tif"), editor.stops)
         for place in [(0, 0, 0), (1, 2, 3), (1, 4, 6), (2, 1, 1), (4, 0, 1), (4, 1, 0)]:
             tile = editor.tiles.get(*place)
@@ -59,11 +62,15 @@ def test_tiles_show_what_save_writes(run, monkeypatch):
             rows, cols = np.indices(draft.shape) // 3 * 3
             unhinted = ~np.isin(draft, (0, len(editor.stops)))
             assert_allclose(np.int_(draft[unhinted]), levels[at][rows, cols][unhinted], atol=1)
-            for i, date in enumerate(tiles.DATES):
-                shown = tile.pictures[:, :, i] * (tile.pictures[:, :, i, 3:] > 0)
+            for date in DATES:
+                shown = editor.tiles.picture(tile, date)
+                shown = shown * (shown[..., 3:] > 0)
                 assert np.abs(np.int_(shown) - np.asarray(drawn[date])[at]).mean() < 1
         assert (editor.tiles.overview.step, editor.tiles.get(1, 5, 0), editor.tiles.get(3, 0, 0)) == (8, None, None)
-    assert_array_equal(read_band(run.workdir / "change_score.tif"), run.with_hints(run.workdir / "hints.geojson").score)
+    assert_array_equal(
+        read_band(run.workdir / "change_score.tif"),
+        run.with_hints([(8, 8, True), (32, 24, False)]).with_kinds(kinds).score,
+    )
 
 
 def test_edits_outlast_the_command_and_can_be_undone(run):
@@ -89,6 +96,68 @@ def test_edits_outlast_the_command_and_can_be_undone(run):
         assert editor.state()["saved"]
 
 
+def test_one_history_holds_every_correction(run):
+    with opened(run.workdir, None, {}) as editor:
+
+        def shown():
+            state = editor.state()
+            return [state[name] for name in ("hints", "level", "kinds", "min_area")], editor.levels(overview).tolist()
+
+        overview = editor.tiles.overview
+        states = [shown()]
+        for edit in (
+            lambda: editor.switch(1, False),
+            lambda: editor.cut_at(0.25),
+            lambda: editor.outline([[2, 2], [2, 12], [9, 12], [9, 2]], True),
+            lambda: editor.drop_specks(500),
+        ):
+            edit()
+            states.append(shown())
+        assert_array_equal(np.array(states[1][1]) > states[1][0][1], run.change_kind > 1)
+        assert (np.array(states[3][1])[2:9, 2:12] == len(editor.stops)).all()
+        for travel, order in ((editor.undo, states[-2::-1]), (editor.redo, states[1:])):
+            assert [travel() or shown() for _ in order] == order
+
+
+def test_an_edit_made_elsewhere_is_followed_and_never_overwritten(run):
+    path = run.workdir / "hints.geojson"
+    with opened(run.workdir, None, {}) as editor:
+        editor.mark(1, 2, True)
+        geojson(path, (FIELD, {"changed": 0, "note": "a pond"}))
+        editor.mark(3, 4, True)
+        for _ in range(3):
+            editor.undo()
+        assert ([hint["type"] for hint in editor.state()["hints"]], "a pond" in path.read_text()) == (["Polygon"], True)
+        unfinished = geojson(path, (FIELD, {"changed": None})).read_text()
+        with pytest.raises(hcdjax.InputError, match="has nothing for changed"):
+            editor.mark(3, 4, True)
+        assert (path.read_text(), "has nothing" in editor.state()["warnings"][0]) == (unfinished, True)
+
+
+def test_checks_go_on_where_they_stopped(run):
+    asked = []
+    for answers in ([True, None, False], [False, True]):
+        with opened(run.workdir, None, {}) as editor:
+            for answer in answers:
+                asked.append(place := editor.checking.ask()["place"])
+                editor.checking.answer(*place, answer)
+            editor.checking.take_back()
+            shown = editor.checking.ask()
+            with pytest.raises(hcdjax.InputError, match="not a place of the sample"):
+                editor.checking.answer(21, 31, True)
+            assert (editor.state()["saved"], saved(editor)["saved"], editor.state()["hints"]) == (False, True, [])
+    checked = json.loads((run.workdir / "metrics.json").read_text())["checked"]
+    assert (asked[2], shown.pop("place"), checked["places"], checked["cannot_tell"]) == (asked[3], asked[4], 2, 1)
+    assert (checked | shown, checked.keys() - shown.keys()) == (checked, {"precision", "recall"})
+    assert_array_equal(read_band(run.workdir / "change_map.tif"), run.change_map)
+
+
+def test_a_port_that_is_taken_is_named(run, cli):
+    with reserve() as taken:
+        status, said = cli(f"--review={run.workdir}", f"--port={taken.getsockname()[1]}")
+    assert (status, "Choose another --port" in said) == (2, True)
+
+
 def test_inputs_that_moved_or_changed(run, cli, tmp_path):
     with opened(run.workdir, None, {}) as editor:
         moved = (tmp_path / "after.tif").rename(tmp_path / "moved.tif")
@@ -107,9 +176,9 @@ def test_a_run_of_arrays_opens_once_they_are_files(cli, tmp_path):
     before, after, truth = small_pair()
     hcdjax.detect(before, after, "irmad", truth=truth, workdir=tmp_path / "run")
     assert "add --before=FILE.npy" in cli(f"--review={tmp_path / 'run'}")[1]
-    for date, image in zip(tiles.DATES, (before, after), strict=True):
+    for date, image in zip(DATES, (before, after), strict=True):
         np.save(tmp_path / date, image)
-    with opened(tmp_path / "run", None, {date: tmp_path / f"{date}.npy" for date in tiles.DATES}) as editor:
+    with opened(tmp_path / "run", None, {date: tmp_path / f"{date}.npy" for date in DATES}) as editor:
         assert any("is not scored" in warning for warning in editor.state()["warnings"])
 
 
@@ -193,9 +262,27 @@ def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
             page.keyboard.press("Control+s")
             settled("3 hints, files up to date")
 
+            page.press("#threshold", "ArrowRight")
+            settled("3 hints, save")
+            page.keyboard.press("Control+z")
+            expect(page.locator("#threshold-value")).to_have_text(f"{threshold:.3f}")
             page.press("#map", "ArrowUp")
+            x, y, lat, lon = map(float, re.findall(r"(?:x|y|lat|lon) ([\d.]+)", page.inner_text("#place")))
+            assert_allclose(transform(run.crs, "OGC:CRS84", [x], [y]), [[lon], [lat]], atol=1e-5)
+            assert x == 402_995
             page.keyboard.press("c")
             settled("4 hints, save")
+            middle = page.locator("#map").bounding_box()
+            page.click("#map", position={"x": middle["width"] / 2 + 5, "y": middle["height"] / 2}, modifiers=["Shift"])
+            expect(page.locator("#hints .no")).to_have_count(3)  # That pin has turned.
+            settled("4 hints, save")
+
+            page.check("[value=check]")
+            for key, count in [("", "0 answered"), ("c", "1 answered"), ("x", "1 answered, 1 cannot tell")]:
+                page.keyboard.type(key)
+                expect(page.locator("#check-count")).to_have_text(count)
+                page.wait_for_selector("#check[aria-busy=false]")
+            assert not page.is_visible("#map")
             page.set_viewport_size({"width": 380, "height": 700})
             assert page.evaluate("document.documentElement.scrollWidth") <= 380
     finally:

@@ -28,6 +28,14 @@ class Colouring(NamedTuple):
         knots = np.linspace(0, len(shown) - 1, KNOTS).astype(int)
         return cls(bands, *(np.sort(each.T)[:, knots] for each in (np.nan_to_num(values), drawn[shown, :3])))
 
+    @classmethod
+    def stretched(cls, raster: Raster, bands: Sequence[int]) -> "Colouring":
+        """Each of three bands from its 2nd to its 98th percentile, and brighter where that is dark."""
+        values = raster.read()[..., list(bands)].reshape(-1, 3)
+        low, middle, high = knots = np.nanpercentile(values[:: len(values) // 2**16 + 1], (2, 50, 98), axis=0)
+        grey = np.maximum((middle - low) / np.maximum(high - low, 1e-30), 0.35)  # Radar would be nearly black.
+        return cls(bands, knots.T, 255 * np.transpose([0 * grey, grey, 0 * grey + 1]))
+
     def __call__(self, image: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """[h, w, C], [h, w] → uint8 [h, w, RGBA]."""
         channels = [np.interp(image[..., band], *table) for band, *table in zip(*self, strict=True)]

@@ -4,7 +4,7 @@
 // pictures and a byte for each score. A score is above config.thresholds[k] just where its level is above k.
 
 const NO_DATA = 255;
-const CHANGE = [255, 45, 85, 150];
+const CHANGE = [255, 45, 85, 255];
 const CLOSEST = 48; // Screen pixels for one of the scene's.
 const REGIONS = 8;
 const $ = (id) => document.getElementById(id);
@@ -95,6 +95,7 @@ class Viewer {
   }
 
   resize() {
+    if (!this.canvas.clientWidth) return; // It is hidden.
     const whole = !(this.view.zoom > this.widest);
     [this.width, this.height] = [this.canvas.clientWidth, this.canvas.clientHeight];
     this.go(this.view.row, this.view.column, whole ? 0 : this.view.zoom);
@@ -154,8 +155,10 @@ class Viewer {
     $("zoom-in").onclick = () => this.zoomBy(2);
     $("zoom-out").onclick = () => this.zoomBy(0.5);
     $("fit").onclick = () => this.fit();
-    $("swipe").oninput = $("overlay").onchange = () => this.redraw();
+    $("swipe").oninput = $("opacity").oninput = $("overlay").onchange = () => this.redraw();
     $("threshold").oninput = () => this.refresh();
+    // The score is read by its colours, so it starts opaque.
+    $("overlay").oninput = ({ target }) => ($("opacity").value = target.value === "score" ? 100 : $("opacity").defaultValue);
   }
 
   aim(shown) {
@@ -164,7 +167,27 @@ class Viewer {
 
   describe(x, y) {
     const pixel = this.pixelAt(x, y);
-    $("place").textContent = pixel ? `row ${pixel[0]}, column ${pixel[1]}` : "";
+    $("place").textContent = pixel ? [`row ${pixel[0]}, column ${pixel[1]}`, ...this.coordinates(...pixel)].join("\n") : "";
+  }
+
+  // Of a pixel's middle, as lines of text.
+  coordinates(row, column) {
+    const { transform, crs, degrees, height, width } = this.config;
+    const [y, x, lines] = [row + 0.5, column + 0.5, []];
+    if (transform) {
+      const [a, b, c, d, e, f] = transform;
+      const digits = clamp(Math.ceil(-Math.log10(Math.hypot(a, d) / 2)), 0, 9);
+      lines.push(`x ${(a * x + b * y + c).toFixed(digits)}, y ${(d * x + e * y + f).toFixed(digits)} (${crs})`);
+    }
+    if (degrees) {
+      const between = (values, share, get) => {
+        const at = share * (values.length - 1);
+        return get(values[Math.floor(at)]) * (1 - (at % 1)) + get(values[Math.ceil(at)]) * (at % 1);
+      };
+      const [lon, lat] = degrees.map((knots) => between(knots, y / height, (line) => between(line, x / width, Number)));
+      lines.push(`lat ${lat.toFixed(5)}, lon ${(((lon + 540) % 360) - 180).toFixed(5)}`);
+    }
+    return lines;
   }
 
   // After new levels or a new threshold.
@@ -253,7 +276,9 @@ class Viewer {
         context.clearRect(...at);
         context.drawImage(tile.after, ...at);
         within([0, 0, split, canvas.height], () => context.drawImage(tile.before, ...at));
+        context.globalAlpha = $("opacity").value / 100;
         if (overlay !== "none") context.drawImage(this.painted(tile, overlay), ...at);
+        context.globalAlpha = 1;
       }
     });
     context.scale(density, density);

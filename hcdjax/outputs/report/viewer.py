@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib import colormaps
 from rasterio.warp import transform
 
-from hcdjax.data.raster import Grid
+from hcdjax.data.grids import to_pixels
+from hcdjax.data.raster import WGS84, Grid, crs_name
 from hcdjax.outputs import polygons
 from hcdjax.runs.detection import NO_DATA
 
 STOPS = 200  # Of the slider. A score's level among them fits in a byte.
+KNOTS = 17
 EARTH_CENTRED = "EPSG:4978"
 
 templates = jinja2.Environment(
@@ -42,7 +44,22 @@ def describe(grid: Grid, stops: list[float], threshold: float) -> dict[str, Any]
             "#" + bytes(each).hex() for each in colormaps["magma"](np.linspace(0, 1, 11), bytes=True)
         ),
         **_on_the_ground(grid),
+        **_coordinates(grid),
     }
+
+
+def _coordinates(grid: Grid) -> dict[str, Any]:
+    """The grid's transform, and degrees at a lattice that is fine enough to interpolate."""
+    found: dict[str, Any] = {}
+    if grid.transform and not (grid.crs and grid.crs.is_geographic):
+        found = {"transform": grid.transform[:6], "crs": crs_name(grid.crs)}
+    if grid.on_earth:
+        rows, cols = np.mgrid[0 : grid.height : KNOTS * 1j, 0 : grid.width : KNOTS * 1j].reshape(2, -1)
+        degrees = to_pixels(np.array([cols, rows]), grid, Grid(1, 1, WGS84)).reshape(2, KNOTS, KNOTS)
+        if np.isfinite(degrees).all() and np.abs(degrees[1]).max() < 85:
+            degrees[0] = np.unwrap(np.unwrap(degrees[0], period=360, axis=0), period=360)
+            found["degrees"] = degrees.round(7).tolist()
+    return found
 
 
 def _on_the_ground(grid: Grid) -> dict[str, float]:
