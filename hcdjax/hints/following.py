@@ -1,7 +1,7 @@
 """Carries hints over to the ground that looks the same. The maths is in `ops/hints.py`."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -14,7 +14,6 @@ from hcdjax.hints import UNSAID, Hint, said
 from hcdjax.ops import hints as maths
 from hcdjax.runtime.window import Window, cut
 
-BLOCK = 128  # The blurs cost more for each pixel of a larger piece.
 SAMPLE_PIXELS = 2**14
 POLYGON_PIXELS = 12  # Stand for a polygon when it is carried over to other ground.
 CANDIDATES = 1200  # Of the places that might be suggested.
@@ -49,15 +48,19 @@ class HintFeatures:
         """[h, w, F + 1] for every `step`-th pixel: its features, the first NaN for no data, and then its kind."""
         (before, after), mean = self._axes
         pair = self.read_scaled(window.grown(maths.REACH))
-        looks = _blurred(np.dstack([pair.before @ before, pair.after @ after]), pair.valid, step)
+        dates = zip((before, after), pair[:2], strict=True)
+        image = np.concatenate([np.tensordot(axes, date, (0, 2)) for axes, date in dates])
+        looks = maths.local_means(image, pair.valid, maths.SIGMAS, step)
         margins = maths.margin(cut(self.scores, window, np.nan)[::step, ::step], self.unaided_threshold)
-        rows, cols = np.mgrid[window.top : window.bottom : step, window.left : window.right : step]
+        place = np.broadcast_arrays(*np.ogrid[window.top : window.bottom : step, window.left : window.right : step])
         kinds = cut(self.kinds, window, 0)[::step, ::step]
-        return np.dstack([margins, looks, np.float32(rows), np.float32(cols), kinds]) - np.pad(mean, (0, 1))
+        planes = np.stack([margins, *looks.reshape(-1, *margins.shape), *place, kinds], dtype=np.float32)
+        planes[:-1] -= mean[:, None, None]
+        return np.moveaxis(planes, 0, -1)  # Each feature stays whole in memory, which the kernel reads faster.
 
     def chosen(self, values: np.ndarray, turned: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """From what `read` gives, the features [..., F] and the margins [...] once those kinds are mirrored."""
-        features, mean = values[..., :-1].copy(), self._axes[1][0]
+        features, mean = values[..., :-1].copy("K"), self._axes[1][0]
         margins = features[..., 0] + mean
         if turned:
             margins = np.where(np.isin(values[..., -1], turned), -margins, margins)
@@ -82,26 +85,13 @@ class HintFeatures:
         steps = range(math.ceil(math.sqrt(scores.size / SAMPLE_PIXELS)), 0, -1)
         step = next(step for step in steps if sample[2][::step, ::step].any())  # Gaps may fall in step with one.
         valid = sample[2][::step, ::step]
-        dates = [maths.local_means(image, pair.valid, maths.SIGMAS[0], step)[valid] for image in pair[:2]]
+        blurred = (maths.local_means(np.moveaxis(x, -1, 0), pair.valid, maths.SIGMAS[:1], step) for x in pair[:2])
+        dates = [each[0][:, valid].T for each in blurred]
         axes = [maths.look_axes(date) for date in dates]
         look = np.concatenate([date.mean(axis=0) @ each for date, each in zip(dates, axes, strict=True)])
         margin = np.nanmean(maths.margin(scores[::step, ::step][valid], self.unaided_threshold))
         middle = np.add(scene.extent[:2], np.divide(scene.extent.shape, 2))
         return axes, np.array([margin, *np.tile(look, len(maths.SIGMAS)), *middle], np.float32)
-
-
-def _blurred(image: np.ndarray, valid: np.ndarray, step: int) -> np.ndarray:
-    """The look at each blur, for every `step`-th pixel within a halo of `REACH`."""
-
-    def spans(length: int) -> Iterator[slice]:
-        side = step * math.ceil(BLOCK / step)
-        return (slice(start, start + side + 2 * maths.REACH) for start in range(0, length - 2 * maths.REACH, side))
-
-    def block(*at: slice) -> np.ndarray:
-        return np.dstack([maths.local_means(image[at], valid[at], sigma, step) for sigma in maths.SIGMAS])
-
-    height, width = valid.shape
-    return np.vstack([np.hstack([block(rows, cols) for cols in spans(width)]) for rows in spans(height)])
 
 
 class HintedScore:

@@ -4,6 +4,7 @@ NumPy, since every click brings new shapes, and no click can wait for a compiler
 simulated clicks, without the scenes that `benchmarks/scenes.py` sets aside.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ TWIN_MARGIN = 0.15  # to this margin on the answer's side, however sure the unai
 DOUBT = 0.5  # The share of the process's deviation by which a margin is taken to err, for suggestions.
 
 MOST_CENTRES = 96  # Bounds the work for each pixel, however many answers there are.
+BLOCK = 16  # Rows that are blurred at once. More would multiply mostly by zeros.
 CHUNK = 2048  # Pixels whose kernel values stay in cache.
 
 
@@ -44,19 +46,27 @@ def score_of(margins: np.ndarray, threshold: float) -> np.ndarray:
     return (threshold + margins * np.where(margins > 0, 1 - threshold, threshold).astype(np.float32)).clip(0, 1)
 
 
-def local_means(image: np.ndarray, valid: np.ndarray, sigma: float, step: int) -> np.ndarray:
-    """`filters.local_mean` at every `step`-th pixel within a halo of `REACH`: [H, W, C] → [h, w, C].
+def local_means(image: np.ndarray, valid: np.ndarray, sigmas: Sequence[float], step: int) -> np.ndarray:
+    """`filters.local_mean` at every `step`-th pixel within a halo of `REACH`: [C, H, W] → [sigmas, C, h, w]."""
+    planes = np.concatenate([np.where(valid, image, 0), valid[None]], dtype=np.float32)
+    means = np.empty((len(sigmas), len(image), *(-(-(side - 2 * REACH) // step) for side in valid.shape)), np.float32)
+    for mean, sigma in zip(means, sigmas, strict=True):
+        sums = _blurred_down(_blurred_down(planes, sigma, step).swapaxes(1, 2), sigma, step).swapaxes(1, 2)
+        np.divide(sums[:-1], np.maximum(sums[-1], 1e-12), out=mean)
+    return means
 
-    As products with banded matrices, so the pixels in between cost nothing.
-    """
-    radius = blur_radius(sigma)
-    used = tuple(slice(REACH - radius, length - REACH + radius) for length in valid.shape)
-    sums = np.dstack([np.where(valid[used][..., None], image[used], 0), valid[used]]).astype(np.float32)
-    for _ in range(2):
-        offsets = np.arange(len(sums)) - np.arange(radius, len(sums) - radius, step)[:, None]
-        taps = np.where(abs(offsets) <= radius, np.exp(-0.5 * (offsets / sigma) ** 2), 0).astype(np.float32)
-        sums = np.tensordot(taps, sums, 1).swapaxes(0, 1)
-    return sums[..., :-1] / np.maximum(sums[..., -1:], 1e-12)
+
+def _blurred_down(planes: np.ndarray, sigma: float, step: int) -> np.ndarray:
+    """[C, H, W] → [C, h, W]. As products with a banded matrix, so the rows in between cost nothing."""
+    radius, count = blur_radius(sigma), -(-(planes.shape[1] - 2 * REACH) // step)
+    offsets = np.arange((BLOCK - 1) * step + 2 * radius + 1) - radius - step * np.arange(BLOCK)[:, None]
+    taps = np.where(abs(offsets) <= radius, np.exp(-0.5 * (offsets / sigma) ** 2), 0).astype(np.float32)
+    sums = np.empty((len(planes), count, planes.shape[2]), np.float32)
+    for first in range(0, count, BLOCK):
+        rows, top = min(BLOCK, count - first), REACH - radius + first * step
+        span = (rows - 1) * step + 2 * radius + 1
+        np.matmul(taps[:rows, :span], planes[:, top : top + span], out=sums[:, first : first + rows])
+    return sums
 
 
 def look_axes(pixels: np.ndarray) -> np.ndarray:

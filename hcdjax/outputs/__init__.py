@@ -9,28 +9,30 @@ from typing import Any
 
 from hcdjax.data.scene import Scene
 from hcdjax.outputs import polygons
-from hcdjax.outputs.geotiff import write_geotiff
+from hcdjax.outputs.geotiff import copy_geotiff, write_geotiff
 from hcdjax.outputs.report import draw, pictures, render_report
 from hcdjax.outputs.zones import write_zones
 from hcdjax.runs.detection import Detection, Maps
+from hcdjax.runs.folder import UNAIDED, stored_metrics
 from hcdjax.runtime.files import whole_or_not_at_all, write_json, write_text
 from hcdjax.runtime.progress import timed
 
-UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
 logger = logging.getLogger(__name__)
 
 
 def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell: Callable[[float], None]) -> None:
     """Adds the changed area and its own time to `metrics`. `tell` hears what share is done."""
-    scene, maps, unaided = detection.scene, detection.maps, detection.unaided
-    # The unaided maps go first and are removed last, so that they are never without a file.
-    layers = dict(zip(UNAIDED, (unaided.change_map, unaided.score), strict=True)) if unaided else {}
-    layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score, "change_kind.tif": maps.change_kind}
+    scene, maps = detection.scene, detection.maps
     with timed(metrics["seconds"], "write"):
+        # The unaided maps go first and are removed last, so that they are never without a file.
+        layers = _unaided_layers(folder, detection.unaided) if detection.unaided else {}
+        layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score}
+        if "kinds" not in stored_metrics(folder) or not (folder / "change_kind.tif").exists():
+            layers["change_kind.tif"] = maps.change_kind
         for done, (name, read) in enumerate(layers.items(), 1):
             write_geotiff(folder / name, scene.grid, read)
             tell(0.5 * done / len(layers))
-        for name in set(UNAIDED) - layers.keys():
+        for name in () if detection.unaided else UNAIDED:
             (folder / name).unlink(missing_ok=True)
         if scene.grid.on_earth:
             _write_polygons(folder, scene, maps, metrics)
@@ -42,6 +44,16 @@ def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell
         write_text(folder / "report.html", render_report(detection, drawn, metrics))
     write_json(folder / "metrics.json", metrics)
     tell(1.0)
+
+
+def _unaided_layers(folder: Path, unaided: Maps) -> dict[str, Any]:
+    """Those that are still to be written, once the maps of a run without corrections have been copied."""
+    stored, layers = stored_metrics(folder), dict(zip(UNAIDED, (unaided.change_map, unaided.score), strict=True))
+    for name in UNAIDED:
+        plain = folder / name.replace("_unaided", "")
+        if stored and "unaided" not in stored and plain.exists() and not (folder / name).exists():
+            copy_geotiff(plain, folder / name)
+    return {name: read for name, read in layers.items() if not (stored and (folder / name).exists())}
 
 
 def _write_polygons(folder: Path, scene: Scene, maps: Maps, metrics: dict[str, Any]) -> None:

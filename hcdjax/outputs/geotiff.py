@@ -1,5 +1,6 @@
 """Maps as cloud-optimised GeoTIFFs, written in strips."""
 
+import shutil
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -41,6 +42,7 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
                 for strip in grid.window.strips():
                     file.write(read(strip), 1, window=rasterio.windows.Window.from_slices(*strip.slices))
             options = {"resampling": "nearest"} if classes else {"resampling": "average", "predictor": "yes"}
+            options |= {"num_threads": "all_cpus"}
             rasterio.shutil.copy(plain, draft, "COG", compress="deflate", level=1, bigtiff="if_safer", **options)
             sidecar(path).unlink(missing_ok=True)
             if sidecar(draft).exists():
@@ -50,6 +52,13 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
         finally:
             for scrap in (plain, sidecar(plain), sidecar(draft)):
                 scrap.unlink(missing_ok=True)
+
+
+def copy_geotiff(source: Path, path: Path) -> None:
+    if sidecar(source).exists():
+        shutil.copyfile(sidecar(source), sidecar(path))
+    with whole_or_not_at_all(path) as draft:
+        shutil.copyfile(source, draft)
 
 
 def sidecar(path: Path) -> Path:

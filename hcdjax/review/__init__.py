@@ -6,18 +6,21 @@ import sys
 import threading
 import webbrowser
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
+from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
-from hcdjax.pipeline.align import align
+from hcdjax.pipeline.align import Aligned, align
 from hcdjax.pipeline.kinds import sort_into_kinds
 from hcdjax.review.editor import Editor
 from hcdjax.review.server import listen, reserve
-from hcdjax.runs.folder import claimed, is_finished, restore
+from hcdjax.runs.folder import claimed, is_finished, restore, stored_maps, stored_metrics
 from hcdjax.runs.inputs import reopened
 from hcdjax.runs.model import load_model
 from hcdjax.runs.record import RunRecord
@@ -48,12 +51,18 @@ def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str,
         raise InputError(f"{workdir} holds no finished run. Name the folder that has its report.html and run.json.")
     logger.info("Opening %s.", folder)
     with devices.compilation_cache(), claimed(folder, record, overwrite=False):
-        detector = load_model(folder, config)
-        scene = reopened(record, reading, detector)
-        editor = Editor(
-            folder, record, sort_into_kinds(restore(folder, align(scene, detector.config), detector), folder)
-        )
+        with ThreadPoolExecutor(1) as pool:  # Both this and checking the inputs take long on a large scene.
+            maps, detector = pool.submit(stored_maps, folder), load_model(folder, config)
+            scene = _aligned(reopened(record, reading, detector), detector.config, stored_metrics(folder))
+        editor = Editor(folder, record, sort_into_kinds(restore(folder, scene, detector, maps.result()), folder))
         try:
             yield editor
         finally:
             editor.tiles.stop()
+
+
+def _aligned(scene: Scene, config: ConfigDict, metrics: dict[str, Any]) -> Scene:
+    """Images that the run found to line up need not be measured again."""
+    if metrics.get("displacement", {}).get("kind") == "none":
+        return replace(Aligned.of(scene), displacement=metrics["displacement"])
+    return align(scene, config)

@@ -1,5 +1,6 @@
 """What a run found: the scene, the model and its maps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
@@ -107,16 +108,16 @@ def preview_step(scene: Scene) -> int:
     return Overview(scene.grid.window.shape, VIEW_PIXELS).step
 
 
-def preview_of(scene: Scene) -> Scene:
-    """The scene at the pixels of a report's picture. Each image is read once, when it is first needed."""
+def preview_of(scene: Scene, stored: Mapping[str, np.ndarray] | None = None) -> Scene:
+    """The scene at the pixels of a report's picture. Each image is read once, when first needed, unless `stored`."""
     step = preview_step(scene)
     grid = Grid(-(-scene.grid.height // step), -(-scene.grid.width // step))
 
-    def small(raster: Raster) -> Raster:
-        values = cache(partial(raster.overview, VIEW_PIXELS))
+    def small(role: str, raster: Raster) -> Raster:
+        values = cache(lambda: stored[role] if stored and role in stored else raster.overview(VIEW_PIXELS))
         return replace(raster, grid=grid, fetch=lambda window: values()[window.slices], other_reading=None)
 
-    rasters: dict[str, Any] = {role: small(raster) for role, raster in scene.rasters.items()}
+    rasters: dict[str, Any] = {role: small(role, raster) for role, raster in scene.rasters.items()}
     return Scene(scene.name, **rasters) if step > 1 else scene
 
 

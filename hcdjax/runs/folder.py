@@ -4,12 +4,14 @@ import csv
 import itertools
 import json
 import logging
+import math
 import os
 import re
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,7 @@ from hcdjax.runs.record import RunRecord
 from hcdjax.runtime import devices
 from hcdjax.runtime.files import DRAFT_PREFIX, whole_or_not_at_all
 from hcdjax.runtime.tiles import blank
+from hcdjax.runtime.window import Window
 from hcdjax.training.loop import History
 
 RESULTS = (
@@ -47,6 +50,9 @@ RESULTS = (
     "zones.csv",
 )
 USERS_FILES = (HINTS_FILE, CHECKS_FILE)  # They hold what a user typed, so no run deletes them.
+UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
+PREVIEW = Path("checkpoints", "preview.npz")  # So that a large scene opens for review without a pass over it.
+LARGE_PIXELS = 2**24
 VIEWS = Path("checkpoints", "views.npz")  # So that a later report has the method's own pictures too.
 logger = logging.getLogger(__name__)
 
@@ -122,6 +128,9 @@ def write_training(folder: Path, detection: Detection) -> None:
     with whole_or_not_at_all(folder / VIEWS) as draft:
         views: dict[str, Any] = {name: view.astype(np.float16) for name, view in detection.maps.views.items()}
         np.savez(draft, **views)
+    if detection.scene.grid.window.pixels > LARGE_PIXELS:
+        with whole_or_not_at_all(folder / PREVIEW) as draft:
+            np.savez(draft, before=detection.preview.before.read(), after=detection.preview.after.read())
     if detection.losses:
         _write_losses(folder / "losses.csv", detection.losses)
 
@@ -142,26 +151,33 @@ def is_finished(folder: Path) -> bool:
     return os.path.isdir(folder / MODEL_FOLDER) and _unaided_score(folder) is not None and has_kinds
 
 
-def restore(folder: Path, scene: Scene, detector: Detector) -> Detection:
-    """Of a folder that `is_finished`. That of an earlier release has no kinds yet."""
-    path, listed = _unaided_score(folder), stored_metrics(folder).get("kinds")
-    assert path and detector.threshold is not None
-    scores, numbers, kinds = _read_map(path, scene), None, None
-    if listed is not None:
-        numbers = _read_map(folder / "change_kind.tif", scene)
-        kinds = tuple(Kind(*map(each.get, Kind._fields)) for each in listed)
-    maps = Maps(scores, detector.threshold, histogram(scores, scene.extent), _views(folder / VIEWS), numbers)
-    survey = Survey(folder, scene.grid, scores)
-    return Detection(scene, detector, _losses(folder / "losses.csv"), maps, preview_of(scene), survey, kinds)
+def stored_maps(folder: Path, shape: tuple[int, int] | None = None) -> Maps:
+    """Of a folder that `is_finished`, without their threshold. That of an earlier release has no kinds yet."""
+    path = _unaided_score(folder)
+    assert path
+    scores = _read_map(path, shape)
+    kinds = _read_map(folder / "change_kind.tif", scores.shape) if "kinds" in stored_metrics(folder) else None
+    return Maps(scores, math.nan, histogram(scores, Window(0, 0, *scores.shape)), _views(folder / VIEWS), kinds)
 
 
-def _read_map(path: Path, scene: Scene) -> Any:
-    values = blank(scene.grid.window.shape, path.parent)
+def restore(folder: Path, scene: Scene, detector: Detector, maps: Maps | None = None) -> Detection:
+    """Of a folder that `is_finished`. Its `stored_maps` may have been read meanwhile."""
+    shape, listed = scene.grid.window.shape, stored_metrics(folder).get("kinds")
+    assert detector.threshold is not None
+    maps = maps if maps and maps.scores.shape == shape else stored_maps(folder, shape)
+    maps, survey = replace(maps, threshold=detector.threshold), Survey(folder, scene.grid, maps.scores)
+    kinds = None if listed is None else tuple(Kind(*map(each.get, Kind._fields)) for each in listed)
+    preview = preview_of(scene, _views(folder / PREVIEW))
+    return Detection(scene, detector, _losses(folder / "losses.csv"), maps, preview, survey, kinds)
+
+
+def _read_map(path: Path, shape: tuple[int, int] | None) -> Any:
     try:
         with gdal_settings(), open_dataset(str(path.absolute()), online=False) as file:
-            if file.shape != values.shape:
+            if shape not in (None, file.shape):
                 raise RasterioError("it is not of the scene's size")
-            for strip in scene.extent.strips():
+            values = blank(file.shape, path.parent)
+            for strip in Window(0, 0, *file.shape).strips():
                 window = rasterio.windows.Window.from_slices(*strip.slices)
                 values[strip.slices] = file.read(1, window=window, out_dtype=np.float32)
     except RasterioError as error:

@@ -60,7 +60,7 @@ def test_tiles_leave_no_seam(unaided, monkeypatch):
     hints = [(24, 24, False), (3, 60, True)]
     whole = unaided.with_hints(hints).score
     monkeypatch.setattr("hcdjax.pipeline.correct.TILE", 50)
-    monkeypatch.setattr("hcdjax.hints.following.BLOCK", 19)
+    monkeypatch.setattr("hcdjax.ops.hints.BLOCK", 19)
     monkeypatch.setattr("hcdjax.runtime.tiles.HELD_VALUES", 0)
     assert_allclose(unaided.with_hints(hints).score, whole, atol=1e-4)
 

@@ -47,7 +47,8 @@ def test_local_means_leave_gaps_out(sigma, step):
         ndimage.gaussian_filter(x, sigma, axes=(0, 1), radius=int(np.ceil(3 * sigma)))
         for x in (image * valid, 1.0 * valid)
     ]
-    means = hints.local_means(np.where(valid, image, np.nan), valid[..., 0], sigma, step)
+    means = hints.local_means(np.where(valid, image, np.nan).transpose(2, 0, 1), valid[..., 0], [sigma], step)
+    means = means[0].transpose(1, 2, 0)
     assert_allclose(means, (sums[0] / sums[1])[inner], atol=1e-5)
 
 
