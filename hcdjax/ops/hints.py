@@ -146,7 +146,9 @@ def learn(kernel: Kernel, features: np.ndarray, margins: np.ndarray, changed: np
         shortfall = signs * np.maximum(signs * (wanted - factor @ whitened), 0)
         return whitened @ whitened + shortfall @ shortfall / NOISE, 2 * (whitened - shortfall @ factor / NOISE)
 
-    best = optimize.minimize(cost, np.zeros(len(pivots)), jac=True, method="L-BFGS-B", tol=1e-12).x
+    best = np.zeros(len(pivots))
+    if best.size:  # SciPy 1.14 cannot minimise over nothing.
+        best = optimize.minimize(cost, best, jac=True, method="L-BFGS-B", tol=1e-12).x
     weights = linalg.solve_triangular(factor[pivots], best, trans="T", lower=True)
     return Lesson(kernel, features[pivots], changed[pivots], weights.astype(np.float32))
 
