@@ -65,6 +65,8 @@ def lay_out(pattern, names, mask=None, values=None, others=()):
         ("d/ga_ls8c_2021-07-14_final_{}.tif", "band02 band03 band04", "fmask", coded([1], [2, 3], "u1"), ()),
         ("d/2021-07-14_Sentinel-2_L2A_{}_(Raw).tiff", "B02 B03 B04", "SCL", SCL, ()),
         ("d/T33TUL_{}.tif", "B02_blue B03_green B04_red", "SCL", SCL, ()),
+        ("d/T33TUL.{}.tif", "B2 B3 B4", "MSK_CLASSI_CIRRUS", CLOUD.astype("u1"), ("TCI_R", "MSK_SNWPRB")),
+        ("d/scene_{}.tif", "B2 B3 B4", "cloud_mask", CLOUD.astype("u1"), ("QL_SWIR",)),
         ("d/scene_{}.tif", "B2 B3 B4", "mask", CLOUD.astype("u1"), ("dem",)),
     ],
 )
@@ -72,7 +74,7 @@ def test_renamed_downloads(pattern, names, mask, values, others):
     lay_out(pattern, names, mask, values, others)
     for source in ("d", pack("d.zip", "d"), f"d:*{Path(pattern).suffix}"):
         assert_reads(raster := image(source), IMAGE, CLOUD)
-        assert len(raster.warnings) == (mask == "mask")
+        assert len(raster.warnings) == (mask in ("mask", "cloud_mask"))
 
 
 @pytest.mark.parametrize(
@@ -140,7 +142,8 @@ def test_cloud_polygons_of_2016():
     clouds = f"{OLD_S2}/QI_DATA/S2A_OPER_MSK_CLOUDS_MPS__20160717T125454_A005581_T33TUL_B00_MSIL1C.gml"
     Path(clouds).write_text(gml(outlines(crs=UTM["crs"])))
     assert_reads(image("s"), IMAGE, CLOUD)
-    assert_array_equal(open_scene(write("a.tif", OTHER), IMAGE, mask=clouds).read().valid, ~CLOUD)
+    for mask in (clouds, "s", pack("s.zip", "s") + ":*CLOUDS*"):
+        assert_array_equal(open_scene(write("a.tif", OTHER), IMAGE, mask=mask).read().valid, ~CLOUD)
 
 
 def planet(stem, rows=np.s_[:]):

@@ -61,6 +61,12 @@ def test_a_collar_that_jpeg_has_blurred(fill, tag, where):
     assert open_scene(picture[..., 0], write("b.tif", dark, **lossy)).read().valid.all()
 
 
+@pytest.mark.parametrize("values", [IMAGE, PICTURE // 2 + 60])
+def test_a_lossless_border_costs_no_fringe(values):
+    corner = ROWS + COLS < 30
+    assert_reads(open_scene(OTHER, write("a.jp2", filled(values, 0, corner))).after, values, corner)
+
+
 @pytest.mark.parametrize(
     "values",
     [

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import tempfile
 import threading
 import warnings
@@ -104,8 +103,9 @@ def read_gdal(
     if palette is not None:
         return Raster(name, grid_of(dataset), palette.shape[1], fetch, files)
     names = tuple(_band_name(dataset, band) for band in bands)
-    lossy = re.search("JPEG$|WEBP", dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", dataset.driver)) is not None
-    return Raster(name, grid_of(dataset), len(bands), fetch, files, names=names, unit=_unit(dataset), lossy=lossy)
+    return Raster(
+        name, grid_of(dataset), len(bands), fetch, files, names=names, unit=_unit(dataset), lossy=_is_lossy(dataset)
+    )
 
 
 def packing(dataset: DatasetReader, raster: Raster) -> tuple[Sequence[float], Sequence[float]]:
@@ -155,6 +155,13 @@ def _with_small_cache(decode: Callable[[Window], np.ndarray]) -> Callable[[Windo
 def _band_name(dataset: DatasetReader, band: int) -> str:
     colour = dataset.colorinterp[band - 1]
     return dataset.descriptions[band - 1] or (colour.name if colour in COLOURS else "")
+
+
+def _is_lossy(dataset: DatasetReader) -> bool:
+    """Whether it is a picture whose compression blurs."""
+    about = dataset.tags(ns="IMAGE_STRUCTURE")
+    blurs = about.get("COMPRESSION", dataset.driver) in ("JPEG", "YCbCr JPEG", "WEBP")
+    return dataset.dtypes[0] == "uint8" and about.get("COMPRESSION_REVERSIBILITY", "LOSSY" * blurs).startswith("LOSSY")
 
 
 def _unit(dataset: DatasetReader) -> str:

@@ -1,6 +1,7 @@
 """The layers that cover one place, the image that is made of them, and the mosaic of several such tiles."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -66,10 +67,13 @@ class Bundle:
 
     def _masked(self, image: Raster, layers: Sequence[Raster], within: Grid | None, coding_of: Decide) -> Raster:
         """A quality layer that cannot be applied gets a warning, unless its coding is unknown and another serves."""
-        shared, unused, applied = set(bands.plain(image.name).split("_")) - {"mask"}, [], False
+        shared = set(bands.plain(re.sub("[^,]*/", "_", image.name)).split("_")) - {"mask"}
+        unused, applied = [], False
         for layer in layers:
-            if [word for word in bands.plain(layer.band_names[0]).split("_") if word not in shared] == ["mask"]:
-                layer = replace(layer, names=("mask",))  # As scene_mask.tif beside scene.tif.
+            words = bands.plain(name := layer.band_names[0]).split("_")
+            own = "_".join(word for word in words if word not in shared)
+            if shared & set(words) and bands.is_quality(own) and not candidates(name):
+                layer = replace(layer, names=(own,))  # As scene_mask.tif beside scene.tif.
             screens = coded_screens(layer, within, "--noproduct_mask keeps them.", coding_of, in_image=True)
             image, applied = reduce(_screened, screens, image), applied or bool(screens)
             unused += [layer] * (not screens and bands.is_quality(layer.band_names[0]))

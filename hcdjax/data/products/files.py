@@ -12,10 +12,11 @@ from hcdjax.data.formats.archives import Member
 
 _NUMBERED = r"(s[rt]_)?b(and_?)?(0?8a|\d?[1-9]|[1-9]0)(_vcid_\d)?|(?P<polarisation>[vh]{2})(?P=polarisation)?"
 _COLOURS = r"coastal|blue|green|red(_?edge\d*)?|nir\d*|swir\d*|pan"
-_PREVIEWS = r"tci|pvi|thumb(nail)?|browse|preview|quicklook|overview"
+_PREVIEWS = r"tci|pvi|thumb(nail)?|browse|preview|quicklook|overview|ql_(vnir|swir)"
 # Unlike ordinary words such as "cloud", these mean the same wherever in a name they stand.
 _ABBREVIATIONS = (
-    r"gm_b\d(_vcid_\d)?|msk_[a-z]+(_b\d[\da])?|(s[rt]_)?(cloud_)?qa(\d+|_(pixel|radsat|aerosol))?|bqa|scl|fmask|udm2?"
+    r"gm_b\d(_vcid_\d)?|msk_[a-z]+(_b\d[\da]|_opaque|_cirrus|_snow_ice)?"
+    r"|(s[rt]_)?(cloud_)?qa(\d+|_(pixel|radsat|aerosol))?|bqa|scl|fmask|udm2?"
     r"|s2cloudless|cld|snw|aot|wvp|[sv][az]a|st_(atran|cdist|drad|emis|emsd|trad|urad)"
 )
 _LAYER = re.compile(

@@ -133,8 +133,9 @@ def open_scene_files(
     layers = [opened(file, product.nodata) for file in having(Role.BAND, Role.UNKNOWN)]
     names = [each for layer in layers for each in layer.band_names]
     usual = [i for band in product.bands for i, each in enumerate(names) if bands.keys(band)[0] in bands.keys(each)]
-    masks = [by_layer[layer] for layer in product.masks if layer in by_layer][:1] or having(Role.QUALITY)
-    if spare := [file.layer for file in having(Role.QUALITY) if file not in masks]:
+    quality = [file for file in files if file.role is Role.QUALITY]
+    masks = [by_layer[layer] for layer in product.masks if layer in by_layer][:1] or quality
+    if spare := [file.layer for file in quality if file not in masks]:
         logger.info("%s: %s is its mask, in place of %s.", name, masks[0].layer, ", ".join(spare))
     others = [x for x in having(Role.BY_PRODUCT) if bands.plain(x.layer) in map(bands.plain, map(str, choice))]
     layers += [opened(file, None) for file in (*others, *masks)]

@@ -37,10 +37,14 @@ def matching(members: Sequence[Member], place: Place) -> list[Member]:
     """Those that the part after the colon names, in any folder within."""
     if not place.part:
         return list(members)
-    found = [each for each in members if fnmatch(f"/{_within(each, place)}".lower(), f"*/{place.part.lower()}")]
+    found = [each for each in members if is_named(each, place)]
     if not found:
         raise InputError(f"{place._replace(part=None).name} has no file that matches {place.part}. Check the name.")
     return found
+
+
+def is_named(member: Member, place: Place) -> bool:
+    return fnmatch(f"/{_within(member, place)}".lower(), f"*/{place.part}".lower())
 
 
 def _within(member: Member, place: Place) -> str:
@@ -103,7 +107,7 @@ def advice(wanted: Sequence[File], members: Sequence[Member], place: Place) -> s
     spare |= set(members) - {file.member for file in finest(map(File.of, members))}
     patterns = [f"{glob.escape(start)}*"] * bool(start) + [f"*{wanted[0].day}*"] * bool(wanted[0].day)
     for pattern in [glob.escape(start)] if len(paths) == 1 else patterns:
-        taken = {x for x in members if fnmatch(f"/{_within(x, place)}".lower(), f"*/{pattern.lower()}")}
+        taken = {x for x in members if is_named(x, place._replace(part=pattern))}
         if needed <= taken <= needed | spare and not re.search("[,:]", pattern):
             return f"Name one image, as in {whole.name}:{pattern}"
     names = [posixpath.basename(member.path) for member in members]

@@ -28,7 +28,7 @@ from hcdjax.data.masks import (
 )
 from hcdjax.data.products.quality import candidates
 from hcdjax.data.raster import WGS84, Grid, Raster
-from hcdjax.data.reading.folders import IMAGES, SIDECARS, is_zarr
+from hcdjax.data.reading.folders import IMAGES, SIDECARS, is_named, is_zarr
 from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.sources import Source, places
 from hcdjax.errors import InputError
@@ -55,6 +55,9 @@ def open_shapes(source: Source, role: str) -> Shapes | None:
         return None
     members = archives.members(named[0].path)
     if archives.is_container(named[0].path):  # A product's footprint and metadata are not labels.
+        within = [each for each in members if named[0].part and each.suffix in vectors.SUFFIXES]
+        if chosen := [each for each in within if is_named(each, named[0])]:
+            return vectors.read_shapes(chosen, None, named[0].name)
         members = [] if any(each.suffix in IMAGES for each in members) else members
         members = [each for each in members if each.suffix in (".shp", ".gpkg", ".geojson")] or members
     files = [each for each in members if each.suffix in vectors.SUFFIXES]
