@@ -65,6 +65,8 @@ def simulate(detection: Detection, users: list[str], clicks: int, seed: int) -> 
     def curve(user: str) -> list[float]:
         rng, answers, hinted, changed = np.random.default_rng(seed), {}, HintedScore(compared, ()), unaided == 1
         kappas, slip = [kappa(changed)], rng.integers(10)
+        page.wait_for_selector("#suggestions button")  # They need all that a hint needs.
+        waited = time.perf_counter() - opened
         for click in range(clicks):
             wrong, mistaken = known & (changed != truth), user == "mistaken" and click % 10 == slip
             if wrong.any():
@@ -155,6 +157,7 @@ def time_page(address: str, clicks: int) -> dict[str, float]:
         browser = driver.chromium.launch(executable_path=chromium, args=quiet)
         page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.set_default_timeout(600_000)
+        opened = time.perf_counter()
         page.goto(address)
         for click in range(clicks):
             if click and click % -(-clicks // 5) == 0:
@@ -170,7 +173,7 @@ def time_page(address: str, clicks: int) -> dict[str, float]:
         page.wait_for_selector("text=files up to date")
         saving = time.perf_counter() - start
     follows, sharp = np.transpose(seconds).tolist()
-    return {"median": statistics.median(follows), "slowest": max(follows), "sharp": max(sharp), "save": saving}
+    return {"ready": waited, "median": statistics.median(follows), "slowest": max(follows), "sharp": max(sharp), "save": saving}
 
 
 def latency(journal: common.Journal, options: Any) -> None:
@@ -192,7 +195,7 @@ def latency(journal: common.Journal, options: Any) -> None:
     times = {side: journal.get(f"latency|{side}|{options.clicks}", partial(measure, side)) for side in sides}
     rows = [[f"{side:,}²", *each.values()] for side, each in times.items()]
     common.print_table(
-        ["Pixels", "Seconds to open", "Median click", "Slowest click", "Slowest until sharp", "Save"], rows
+        ["Pixels", "Seconds to open", "Then until hints act", "Median click", "Slowest click", "Slowest until sharp", "Save"], rows
     )
 
 

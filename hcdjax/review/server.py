@@ -124,7 +124,8 @@ def _routes(editor: Editor) -> Blueprint:
 
     @routes.get("/place/<any(before, after):date>/<int(min=1, max=1025):side>/<int:row>/<int:column>")
     def surroundings(date: str, side: int, row: int, column: int) -> Response:
-        return _png(editor.tiles.picture(Tile(Window(row, column, 1, 1).grown(side // 2), 1), date, _bands()))
+        shown = editor.tiles.picture(Tile(Window(row, column, 1, 1).grown(side // 2), 1), date, _bands())
+        return _png(shown[::-1] if editor.detection.scene.grid.is_mirrored else shown)
 
     @routes.post(f"/<any({', '.join(actions)}):name>")
     def act(name: str) -> dict[str, Any]:

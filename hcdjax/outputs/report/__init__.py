@@ -40,7 +40,11 @@ def render_report(detection: Detection, drawn: dict[str, Image.Image], metrics: 
     levels = viewer.levels(overview(maps.score, maps.scores.shape, VIEW_PIXELS), stops)
     step = Overview(maps.scores.shape, VIEW_PIXELS).step
     # Lossy compression would smear the classes of the confusion map. The viewer draws the changes itself.
-    shown = {name: _webp(picture, name == "confusion") for name, picture in drawn.items() if name != "change"}
+    shown = {
+        name: _webp(picture if name in DATES else pictures.upright(picture), name == "confusion")
+        for name, picture in drawn.items()
+        if name != "change"
+    }
     colours = colourings(detection, drawn) if detection.kinds else []
     places = [places_of(kind, detection, colours) for kind in detection.kinds or ()]
     return viewer.templates.get_template("outputs/report/page.html").render(

@@ -26,6 +26,6 @@ def places_of(kind: Kind, detection: Detection, colourings: list[Colouring]) -> 
         dates = [colouring(image, pair.valid)[at] for colouring, image in zip(colourings, pair[:2], strict=True)]
         for date in dates:
             date[outline] = COLOURS[kind.kind]
-        return list(map(Image.fromarray, dates))
+        return [Image.fromarray(date[::-1] if detection.scene.grid.is_mirrored else date) for date in dates]
 
     return [pictures(*place) for place in kind.places]

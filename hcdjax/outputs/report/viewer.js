@@ -54,12 +54,12 @@ class Viewer {
 
   toScene(x, y) {
     const { row, column, zoom } = this.view;
-    return [row + (y - this.height / 2) / zoom, column + (x - this.width / 2) / zoom];
+    return [row + (this.config.down * (y - this.height / 2)) / zoom, column + (x - this.width / 2) / zoom];
   }
 
   toScreen(row, column) {
     const { zoom } = this.view;
-    return [this.width / 2 + (column - this.view.column) * zoom, this.height / 2 + (row - this.view.row) * zoom];
+    return [this.width / 2 + (column - this.view.column) * zoom, this.height / 2 + this.config.down * (row - this.view.row) * zoom];
   }
 
   pixelAt(x, y) {
@@ -87,7 +87,7 @@ class Viewer {
   zoomBy(factor, x = this.width / 2, y = this.height / 2) {
     const [row, column] = this.toScene(x, y);
     const zoom = clamp(this.view.zoom * factor, this.widest, Math.max(CLOSEST, this.widest));
-    this.go(row - (y - this.height / 2) / zoom, column - (x - this.width / 2) / zoom, zoom);
+    this.go(row - (this.config.down * (y - this.height / 2)) / zoom, column - (x - this.width / 2) / zoom, zoom);
   }
 
   panBy(x, y) {
@@ -259,7 +259,7 @@ class Viewer {
     const box = (top, left, height, width) => {
       const corners = [...this.toScreen(top, left), ...this.toScreen(top + height, left + width)];
       const [x, y, right, bottom] = corners.map((each) => Math.round(each * density));
-      return [x, y, right - x, bottom - y];
+      return [x, y * config.down, right - x, (bottom - y) * config.down];
     };
     const within = (area, paint) => {
       context.save();
@@ -269,19 +269,20 @@ class Viewer {
       paint();
       context.restore();
     };
+    context.scale(1, config.down);
     within(box(0, 0, config.height, config.width), () => {
       for (const tile of [this.overview, ...this.details()]) {
         const at = box(tile.top, tile.left, tile.height * tile.step, tile.width * tile.step);
         context.imageSmoothingEnabled = this.view.zoom * tile.step < 2;
         context.clearRect(...at);
         context.drawImage(tile.after, ...at);
-        within([0, 0, split, canvas.height], () => context.drawImage(tile.before, ...at));
+        within([0, 0, split, canvas.height * config.down], () => context.drawImage(tile.before, ...at));
         context.globalAlpha = $("opacity").value / 100;
         if (overlay !== "none") context.drawImage(this.painted(tile, overlay), ...at);
         context.globalAlpha = 1;
       }
     });
-    context.scale(density, density);
+    context.scale(density, density * config.down);
     this.marks(context);
     $("stage").style.setProperty("--split", `${$("swipe").value}%`);
     $("colour-bar").hidden = overlay !== "score";

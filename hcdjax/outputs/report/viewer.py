@@ -37,6 +37,7 @@ def describe(grid: Grid, stops: list[float], threshold: float) -> dict[str, Any]
     return {
         "height": grid.height,
         "width": grid.width,
+        "down": -1 if grid.is_mirrored else 1,  # Where later rows lie on the screen, for the ground as seen from above.
         "thresholds": stops,
         "level": stops.index(threshold),
         "colours": colours,
