@@ -65,8 +65,6 @@ def simulate(detection: Detection, users: list[str], clicks: int, seed: int) -> 
     def curve(user: str) -> list[float]:
         rng, answers, hinted, changed = np.random.default_rng(seed), {}, HintedScore(compared, ()), unaided == 1
         kappas, slip = [kappa(changed)], rng.integers(10)
-        page.wait_for_selector("#suggestions button")  # They need all that a hint needs.
-        waited = time.perf_counter() - opened
         for click in range(clicks):
             wrong, mistaken = known & (changed != truth), user == "mistaken" and click % 10 == slip
             if wrong.any():
@@ -159,6 +157,8 @@ def time_page(address: str, clicks: int) -> dict[str, float]:
         page.set_default_timeout(600_000)
         opened = time.perf_counter()
         page.goto(address)
+        page.wait_for_selector("#suggestions button")  # They need all that a hint needs.
+        waited = time.perf_counter() - opened
         for click in range(clicks):
             if click and click % -(-clicks // 5) == 0:
                 page.click("#zoom-in")
@@ -173,7 +173,13 @@ def time_page(address: str, clicks: int) -> dict[str, float]:
         page.wait_for_selector("text=files up to date")
         saving = time.perf_counter() - start
     follows, sharp = np.transpose(seconds).tolist()
-    return {"ready": waited, "median": statistics.median(follows), "slowest": max(follows), "sharp": max(sharp), "save": saving}
+    return {
+        "ready": waited,
+        "median": statistics.median(follows),
+        "slowest": max(follows),
+        "sharp": max(sharp),
+        "save": saving,
+    }
 
 
 def latency(journal: common.Journal, options: Any) -> None:
@@ -195,7 +201,16 @@ def latency(journal: common.Journal, options: Any) -> None:
     times = {side: journal.get(f"latency|{side}|{options.clicks}", partial(measure, side)) for side in sides}
     rows = [[f"{side:,}²", *each.values()] for side, each in times.items()]
     common.print_table(
-        ["Pixels", "Seconds to open", "Then until hints act", "Median click", "Slowest click", "Slowest until sharp", "Save"], rows
+        [
+            "Pixels",
+            "Seconds to open",
+            "Then until hints act",
+            "Median click",
+            "Slowest click",
+            "Slowest until sharp",
+            "Save",
+        ],
+        rows,
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class HintFeatures:
     unaided_threshold: float
     sample_pixels: int
     _of_hints: dict[Hint, np.ndarray] = field(default_factory=dict)
+    _reading: Lock = field(default_factory=Lock)  # GDAL allows one thread at a time.
 
     @property
     def threshold(self) -> float:
@@ -47,7 +49,8 @@ class HintFeatures:
     def read(self, window: Window, step: int = 1) -> np.ndarray:
         """[h, w, F + 1] for every `step`-th pixel: its features, the first NaN for no data, and then its kind."""
         (before, after), mean = self._axes
-        pair = self.read_scaled(window.grown(maths.REACH))
+        with self._reading:
+            pair = self.read_scaled(window.grown(maths.REACH))
         dates = zip((before, after), pair[:2], strict=True)
         image = np.concatenate([np.tensordot(axes, date, (0, 2)) for axes, date in dates])
         looks = maths.local_means(image, pair.valid, maths.SIGMAS, step)

@@ -33,7 +33,7 @@ DOUBT = 0.5  # The share of the process's deviation by which a margin is taken t
 
 MOST_CENTRES = 96  # Bounds the work for each pixel, however many answers there are.
 BLOCK = 16  # Rows that are blurred at once. More would multiply mostly by zeros.
-CHUNK = 2048  # Pixels whose kernel values stay in cache.
+CHUNK = 2048  # Pixels whose kernel values stay in cache. More, for fewer than 8 centres.
 
 
 def margin(score: np.ndarray, threshold: float) -> np.ndarray:
@@ -93,12 +93,8 @@ class Kernel(NamedTuple):
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """[n, F], [m, F] → [n, m]."""
-        return np.tensordot(np.array(VARIANCES, a.dtype), self.gaussians(a, b), 1) + (a * self.slopes**2) @ b.T
-
-    def gaussians(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """[n, F], [m, F] → [3, n, m]. A floor keeps denormals away, which are slow."""
-        logs = _log_gaussians(a, b, self.rates)
-        return np.exp(logs.clip(-30, 0, out=logs), out=logs)
+        gaussians = _exp(_log_gaussians(a, b, self.rates))
+        return np.tensordot(np.array(VARIANCES, a.dtype), gaussians, 1) + (a * self.slopes**2) @ b.T
 
     def diagonal(self, a: np.ndarray) -> np.ndarray:
         return sum(VARIANCES) + a**2 @ self.slopes**2
@@ -115,22 +111,22 @@ class Lesson(NamedTuple):
     def __call__(self, features: np.ndarray, margins: np.ndarray) -> np.ndarray:
         """The margins [...] that it gives places with `features` [..., F] and these unaided ones."""
         rows, result = features.reshape(margins.size, -1), margins.flatten()
-        for at in (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK)):
-            shifted, twin = result[at] + self.shift(rows[at]), self.twin(rows[at])
+        chunk = max(CHUNK, 8 * CHUNK // max(len(self.centres), 1))
+        for at in (slice(start, start + chunk) for start in range(0, len(rows), chunk)):
+            shift, twin = self.effects(rows[at])
+            shifted = result[at] + shift
             result[at] = shifted + twin * np.maximum(TWIN_MARGIN - np.sign(twin) * shifted, 0)
         return result.reshape(margins.shape)
 
-    def shift(self, features: np.ndarray) -> np.ndarray:
-        """The Gaussian process's part, `weights @ kernel(centres, features)`: [n, F] → [n]."""
-        slope = self.weights @ self.centres * self.kernel.slopes**2
-        parts = self.weights @ self.kernel.gaussians(self.centres, features)
-        return np.array(VARIANCES, np.float32) @ parts + features @ slope
+    def effects(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[n, F] → [n] each: the Gaussian process's shift, `weights @ kernel(centres, features)`, and the twin's pull.
 
-    def twin(self, features: np.ndarray) -> np.ndarray:
-        """1 for the very likeness of a changed place, −1 of an unchanged one, 0 of neither or both: [n, F] → [n]."""
-        likeness = _log_gaussians(self.centres, features, self.kernel.twin_rates[None])[0]
-        yes, no = (np.exp(likeness[side].max(axis=0, initial=-np.inf)) for side in (self.changed, ~self.changed))
-        return yes - no
+        That is 1 for the very likeness of a changed place, −1 of an unchanged one, and 0 of neither or both.
+        """
+        logs = _log_gaussians(self.centres, features, np.vstack([self.kernel.rates, self.kernel.twin_rates]))
+        yes, no = (np.exp(logs[-1, side].max(axis=0, initial=-np.inf)) for side in (self.changed, ~self.changed))
+        slope = self.weights @ self.centres * self.kernel.slopes**2
+        return np.array(VARIANCES, np.float32) @ (self.weights @ _exp(logs[:-1])) + features @ slope, yes - no
 
 
 def learn(kernel: Kernel, features: np.ndarray, margins: np.ndarray, changed: np.ndarray) -> Lesson:
@@ -171,6 +167,11 @@ def most_telling(kernel: Kernel, features: np.ndarray, margins: np.ndarray, aske
         chosen.append(best := int(worth.argmax()))
         covariance = covariance - np.outer(covariance[best], covariance[best] / variance[best])
     return chosen
+
+
+def _exp(logs: np.ndarray) -> np.ndarray:
+    """In place. A floor keeps denormals away, which are slow."""
+    return np.exp(logs.clip(-30, 0, out=logs), out=logs)
 
 
 def _log_gaussians(a: np.ndarray, b: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Corrects the map: the user's kinds, then hints, threshold and least area. Nothing is trained."""
 
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hcdjax.hints import Corrections
 from hcdjax.hints.following import HintedScore
@@ -15,6 +18,9 @@ from hcdjax.outputs.polygons import pixel_areas
 from hcdjax.runs.detection import Detection, Maps, histogram
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.tiles import TILE, blank, split
+from hcdjax.runtime.window import Window
+
+THREADS = min(os.cpu_count() or 1, 4)
 
 
 def correct(
@@ -53,9 +59,13 @@ def correct(
 def _hinted(detection: Detection, hinted: HintedScore, scratch: Path | None, tell: Callable[[float], None]) -> Any:
     extent, scores = detection.scene.extent, blank(detection.maps.scores.shape, scratch)
     tiles = [tile.overlap(extent) for tile in split(extent, TILE)]
-    with progress_bar("hints", len(tiles)) as bar:
-        for done, tile in enumerate(tiles, 1):
-            scores[tile.slices] = hinted.score(hinted.features.read(tile), tile)
+
+    def follow(tile: Window) -> None:
+        scores[tile.slices] = hinted.score(hinted.features.read(tile), tile)
+
+    # The products are too small for BLAS to share out, so the tiles are.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(THREADS) as pool, progress_bar("hints", len(tiles)) as bar:
+        for done, _ in enumerate(pool.map(follow, tiles), 1):
             bar.update()
             tell(done / len(tiles))
     return scores

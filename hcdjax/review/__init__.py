@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
+from threadpoolctl import threadpool_limits
 
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
@@ -32,7 +33,8 @@ logger = logging.getLogger(__name__)
 
 def review(workdir: str, config: ConfigDict | None, reading: Mapping[str, Any], port: int = 0) -> None:
     """Serves the page until the command is stopped. `reading` says where inputs are that have moved."""
-    with reserve(port) as reserved, opened(workdir, config, reading) as editor:
+    # The server's threads use the cores. Those of BLAS would only wait on each other.
+    with reserve(port) as reserved, threadpool_limits(1, "blas"), opened(workdir, config, reading) as editor:
         server, address = listen(editor, reserved)
         with suppress(KeyboardInterrupt):
             print(f"Review at {address}\nEvery edit is stored at once. Press Ctrl-C to stop.", flush=True)

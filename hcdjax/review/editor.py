@@ -25,7 +25,7 @@ from hcdjax.pipeline.conclude import conclude, fitting_seconds
 from hcdjax.review.checking import Checking
 from hcdjax.review.tiles import Tile, Tiles
 from hcdjax.runs.detection import Detection
-from hcdjax.runs.folder import stored_metrics
+from hcdjax.runs.folder import UNAIDED, stored_metrics
 from hcdjax.runs.inputs import stamps
 from hcdjax.runs.record import RunRecord
 
@@ -238,7 +238,8 @@ class Editor:
         corrections, answers = self._unsaved()
         paths = [path for path in (self._file.path, self.folder / CHECKS_FILE) if path.exists()]
         written = (self.folder / "metrics.json").stat().st_mtime_ns
-        same = (corrections != Corrections(), bool(answers)) == ("unaided" in self._metrics, "checked" in self._metrics)
+        aided = {"unaided" in self._metrics, (self.folder / UNAIDED[0]).exists()}  # A save may have been cut short.
+        same = aided == {corrections != Corrections()} and bool(answers) == ("checked" in self._metrics)
         return same and all(path.stat().st_mtime_ns <= written for path in paths)
 
     def _warnings(self) -> list[str]:

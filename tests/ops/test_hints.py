@@ -71,19 +71,19 @@ def test_the_shift_solves_its_problem(count, tolerance):
     margins, changed = np.tanh(asked[:, 0]), asked[:, 1] < 0.02
     lesson = hints.learn(KERNEL, asked, margins, changed)
     assert len(lesson.centres) <= hints.MOST_CENTRES
-    assert_allclose(lesson.shift(at), dual_shift(asked, margins, changed, at), atol=tolerance)
+    assert_allclose(lesson.effects(at)[0], dual_shift(asked, margins, changed, at), atol=tolerance)
 
 
 def test_answers_that_confirm_a_sure_map_change_nothing():
     lesson = hints.learn(KERNEL, places(2), np.array([0.95, -0.95]), np.array([True, False]))
-    assert not lesson.shift(places(50, 1)).any()
+    assert not lesson.effects(places(50, 1))[0].any()
 
 
 def test_a_far_twin_follows_an_answer_unless_another_twin_denies_it():
     near, far, further = np.float32([[0] * 7 + [x, x] for x in (0, 200, -200)])[:, None]
     sure = np.float32([-1])
     alone = hints.learn(KERNEL, near, sure, np.array([True]))
-    assert alone.shift(far) + sure < 0
+    assert alone.effects(far)[0] + sure < 0
     assert_allclose(alone(far, sure), hints.TWIN_MARGIN, atol=1e-3)
     denied = hints.learn(KERNEL, np.vstack([near, further]), sure.repeat(2), np.array([True, False]))
     assert (denied(near, sure) > 0, denied(far, sure) < 0) == (True, True)
