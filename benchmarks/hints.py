@@ -85,13 +85,13 @@ def simulate(detection: Detection, users: list[str], clicks: int, seed: int) -> 
 
 def accuracy(journal: common.Journal, options: Any) -> None:
     def measure(case: Case, seed: int) -> Curves:
-        workdir = options.runs and options.runs / options.method / case.name
+        workdir = options.runs and options.runs / options.method / case.group / case.name
         result = hcdjax.run(case.open(), hcdjax.load_config(options.method), workdir, hints=[])
         return simulate(result._detection, options.users, options.clicks, seed)
 
     tiny = [Case("simulated", "simulated", False, partial(hcdjax.load_dataset, "simulated"))]
     curves = {
-        case: journal.get(f"{options.method}|{case.name}", partial(measure, case, seed))
+        case: journal.get(f"{options.method}|{case.group}/{case.name}", partial(measure, case, seed))
         for seed, case in enumerate(tiny if options.tiny else cases(options.folders))
         if options.aside or not case.aside
     }

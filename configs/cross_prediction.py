@@ -6,6 +6,7 @@ hcdjax --before=s2.tif --after=s1.tif
 from ml_collections import ConfigDict
 
 from hcdjax import base_config
+from hcdjax.runs.released import RETIRED
 
 
 def get_config() -> ConfigDict:
@@ -14,23 +15,17 @@ def get_config() -> ConfigDict:
     config.align.enabled, config.crf.iterations = True, 0
     config.look_for = "any"  # Or "darker" or "brighter": how the after image differs from what is expected.
     config.fit = {
-        "count": 8000,  # Places that the regressions see.
-        "units": 48,
-        "round_count": 5,
-        "stiff_rounds": 0,  # The first rounds may have a nearly flat prediction.
+        "count": 6000,  # Places that the fit sees.
+        "units": 32,
+        "round_count": 5,  # Of EM, in each of its two passes.
         "least_error": 0.2,  # In deviations of the image. Smaller errors surprise little, however rare.
         "novelty": 1.0,  # How readily a rare cover is learnt as unchanged.
         "roughness": 1.25,  # The error's variance grows with this power of the source's roughness.
-        "tail_power": 1.0,  # Above 1, an intense kind of change is preferred to a widespread one.
-        "well_explained": 0.6,  # Under this R², a warning blames faint evidence on a poor prediction.
     }
     config.vanishing_odds = 0.5  # Of a change that shows on the first date, against one on the second.
-    config.other_kinds = 0.5  # The share of the evidence that is error of any kind.
     config.reverse_share = 0.7  # How much the prediction the other way counts.
-    config.pool_sigma = 8.0  # The radius of a patch, in pixels.
-    config.pooled_share = 0.3
-    config.denoising = 1.5
-    config.cut = "otsu"  # The rule that finds the evidence for a score of 0.5,
-    config.caution = 0.8  # how far faint evidence raises it,
-    config.least_cut = 1.0  # and the least that it may be.
+    config.denoising = 1.0
+    config.caution = 1.25  # How far the cut rises for a kind that is not clear,
+    config.least_cut = 1.0  # and the least that it may be, in deviations.
+    config.update(RETIRED)
     return config

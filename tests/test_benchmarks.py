@@ -110,12 +110,16 @@ def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_p
         for role, values in zip(("before", "after", "truth"), simulate(seed=seed), strict=True):
             np.save(tmp_path / f"floods/{name}_{role}.npy", values)
     folder = "--nonamed", f"--folders={tmp_path / 'floods'}"
-    results = benchmark("default_method", "scenes", "warnings", "look_for", "invariance", *folder)
+    results = benchmark("default_method", "scenes", "whole", "warnings", "look_for", "invariance", *folder)
+    results = {key.removeprefix("cross_prediction|floods/"): figures for key, figures in results.items()}
     assert {key.split("|")[0] for key in results} == {"a"}
     expected = kappa(hcdjax.open_scene(*simulate()), "cross_prediction")
     assert results["a||"]["figure"] == pytest.approx(expected, abs=1e-4)
     assert results["a||shifted by (9, -6)"]["figure"] == pytest.approx(expected, abs=0.05)
-    assert "| over 0.6 | 0 of 0 | 0 of 1 |" in capsys.readouterr().out
+    assert results["a||"]["best choice"] >= expected - 1e-6
+    for stress in ("under a slope of light", "beside a second kind"):
+        assert 0.7 < results[f"a||{stress}"]["figure"] != results["a||"]["figure"]
+    assert "all | 0 of 0 | 0 of 0 | 0 of 1 |" in capsys.readouterr().out
     assert (tmp_path / "out.png").exists()
 
 

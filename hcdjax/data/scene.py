@@ -31,8 +31,8 @@ class Pair(NamedTuple):
 
     def blanked(self) -> "Pair":
         """Sets NumPy images to zero outside `valid`, in place."""
-        gaps = np.nonzero(~self.valid)
-        self.before[gaps] = self.after[gaps] = 0
+        for image in () if self.valid.all() else self[:2]:
+            np.copyto(image, 0, where=~self.valid[..., None])
         return self
 
 
@@ -97,6 +97,12 @@ class Scene:
                 if (np.abs(line[0] * x + line[1] - y) > 1e-5 * np.abs(y).max(axis=0)).any():
                     return False
         return line is not None
+
+    def places(self, window: Window) -> np.ndarray:
+        """Each pixel's row and column, from −1 to 1 across the extent: [h, w, 2]."""
+        spans = zip(window.slices, self.extent[:2], self.extent.shape, strict=True)
+        rows, cols = (np.float32((2 * (np.r_[span] - start) + 1) / length - 1) for span, start, length in spans)
+        return np.stack(np.meshgrid(rows, cols, indexing="ij", copy=False), axis=-1)
 
     def sample(self, pixels: int, read: Callable[[Window], Sequence[np.ndarray]]) -> list[np.ndarray]:
         """What `read` gives for the extent, if that has at most `pixels`; else for blocks from all over it,

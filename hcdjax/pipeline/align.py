@@ -13,12 +13,13 @@ from ml_collections import ConfigDict
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Pair, Scene
 from hcdjax.ops.alignment import Field, Shift, correlate, displaced, edge_directions, fit_field, peak
-from hcdjax.runtime.window import Window
+from hcdjax.runtime.window import Window, cut
 
 LEAST_GAIN = 3.0  # In deviations of chance. Resampling blurs, so a move has to improve the match beyond doubt.
 NEAR = 4.0  # Up to this displacement, a pixel whose source has no data keeps its own value.
 BLOCK, MOST_BLOCKS = 96, 12  # Their side, and their number along each axis.
 REACH, FINE_REACH = 56, 8  # Of the first search, and of those that refine a field.
+SMALL_PIXELS = 2**21
 CHANCE = 5.0  # The confidence that unrelated images reach.
 SURE = 6.0
 _TAPER = np.outer(*[np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK)] * 2).astype(np.float32)
@@ -71,9 +72,10 @@ def align(scene: Scene, config: ConfigDict) -> Aligned:
         return _unmoved(scene)
     reference = config.align.reference
     role = "after" if reference == "before" else "before"
+    whole = scene.read() if scene.grid.window.pixels <= SMALL_PIXELS else None  # Its blocks overlap many times.
 
     def read(window: Window) -> Pair:
-        pair = scene.read(window)
+        pair = Pair(*(cut(x, window, 0) for x in whole)) if whole else scene.read(window)
         return Pair(getattr(pair, reference), getattr(pair, role), pair.valid)
 
     found = estimate(read, scene.extent)

@@ -9,6 +9,7 @@ from hcdjax.data.scene import Scene
 from hcdjax.ops import metrics
 from hcdjax.pipeline.align import Aligned
 from hcdjax.pipeline.check import biases, checked
+from hcdjax.pipeline.judge import judge
 from hcdjax.runs.detection import NO_DATA, Detection, Maps
 
 logger = logging.getLogger(__name__)
@@ -42,7 +43,13 @@ def evaluate(detection: Detection) -> dict[str, Any]:
 def doubts(detection: Detection) -> list[str]:
     scene, detector = detection.scene, detection.detector
     read = [warning for raster in scene.rasters.values() for warning in raster.warnings]
-    return [*read, *(scene.doubts if isinstance(scene, Aligned) else ()), *detector.method.doubts(detector.model)]
+    aligning = scene.doubts if isinstance(scene, Aligned) else ()
+    return [
+        *read,
+        *aligning,
+        *detector.method.doubts(detector.model),
+        *([] if scene.is_one_image else judge(detection)),
+    ]
 
 
 def figures(maps: Maps, scene: Scene) -> dict[str, float]:

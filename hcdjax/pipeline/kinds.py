@@ -1,4 +1,4 @@
-"""Numbers the kinds of change by area, leaves the doubtful ones out of the map, and puts each into words."""
+"""Numbers the kinds of change by area, offers doubtful ones beside them, and puts each into words."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,11 +10,12 @@ from hcdjax.data.scaling import Scaling
 from hcdjax.hints import MOST_KINDS
 from hcdjax.ops import kinds as maths
 from hcdjax.outputs.polygons import pixel_areas
-from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind, histogram
+from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind
 from hcdjax.runtime.tiles import blank
 from hcdjax.runtime.window import Overview, Window
 
 PLACES = 3  # That are shown of each kind.
+RIM = 0.25  # Doubtful ground of up to this share of its kind's own lies mostly along its edge.
 LOOK_BANDS = 6  # Of each date at most, for clustering.
 
 
@@ -30,49 +31,47 @@ def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
     flagged, known = score.values > maps.threshold, pair.valid & ~np.isnan(score.values)
     dates = [_standardised(image, known) for image in pair[:2]]
     own = maps.kinds is not None
-    clear = np.asarray(detection.detector.model.constants["clear_kinds"] if own else True, bool)
     clusters = None if own else maths.cluster(_look(dates), flagged, MOST_KINDS, 5 if score.step < 3 else 3)
 
     def labels(strip: Window) -> np.ndarray:
-        """From 1, and 0 for none."""
+        """0 for none, from 1 for the kinds in the map, and from `MOST_KINDS` + 1 for their doubtful ground."""
         if clusters is None:
-            found = np.nan_to_num(maps.kinds[strip.slices]).clip(0, MOST_KINDS - 1).astype(np.uint8)
+            found = np.nan_to_num(maps.kinds[strip.slices]).clip(0, 2 * MOST_KINDS - 1).astype(np.uint8)
         else:
             rows, cols = ((np.r_[each] + score.step // 2) // score.step for each in strip.slices)
             found = clusters.take(rows, 0, mode="clip").take(cols, 1, mode="clip")
-        return (found + 1) * (maps.score(strip) > maps.threshold)
+        return np.where(maps.score(strip) > maps.threshold, found % MOST_KINDS + 1, (found + 1) * (found >= MOST_KINDS))
 
-    by_row = np.zeros((scene.grid.height, MOST_KINDS), np.int64)
+    by_row = np.zeros((scene.grid.height, 2 * MOST_KINDS), np.int64)
     for strip in scene.extent.strips():
-        found = labels(strip)
-        by_row[strip.slices[0]] = np.transpose([np.count_nonzero(found == i + 1, axis=1) for i in range(MOST_KINDS)])
+        by_row[strip.slices[0]] = [np.bincount(row, minlength=2 * MOST_KINDS + 1)[1:] for row in labels(strip)]
     areas = pixel_areas(scene.grid)
     sizes, pixels = by_row.sum(axis=0) if areas is None else areas @ by_row, by_row.sum(axis=0)
-    order = [label for label in np.argsort(-sizes, kind="stable").tolist() if pixels[label]]
-    numbers, clear = np.zeros(MOST_KINDS + 1, np.uint8), np.resize(clear, MOST_KINDS)
+    order = sorted(_offered(pixels), key=lambda label: -sizes[label])
+    numbers = np.zeros(2 * MOST_KINDS + 1, np.uint8)
     numbers[np.array(order, int) + 1] = range(1, len(order) + 1)
 
     kinds, small = maps.kinds if own else blank(maps.scores.shape, scratch), Overview(maps.scores.shape, VIEW_PIXELS)
-    doubtful = not clear[order].all()
     for strip in scene.extent.strips():
-        found = labels(strip)
-        kinds[strip.slices] = numbered = numbers[found]
+        kinds[strip.slices] = numbered = numbers[labels(strip)]
         small.add(strip, numbered)
-        if doubtful:
-            values, out = maps.score(strip), np.append(False, ~clear)[found]
-            values[out] = maths.mirrored(values[out], maps.threshold)
-            maps.scores[strip.slices] = values
 
     def kind(number: int, label: int) -> Kind:
         ground = known & (small.values == number)
         places = (maths.typical_places(ground, PLACES) * small.step).tolist()
         words = _words(detection, dates, ground, known & ~flagged) if places else "too small to describe"
         area = None if areas is None else float(sizes[label] / 1e6)
-        return Kind(number, int(pixels[label]), area, bool(clear[label]), words, places)
+        return Kind(number, int(pixels[label]), area, label < MOST_KINDS, words, places)
 
-    counts = histogram(maps.scores, scene.extent) if doubtful else maps.histogram
     listed = tuple(kind(*each) for each in enumerate(order, 1))
-    return replace(detection, maps=replace(maps, kinds=kinds, histogram=counts), kinds=listed)
+    return replace(detection, maps=replace(maps, kinds=kinds), kinds=listed)
+
+
+def _offered(pixels: np.ndarray) -> list[int]:
+    """The labels, from 0, of all kinds in the map and of the largest doubtful ones. A mere rim is not offered."""
+    clear, doubtful = np.split(pixels, 2)
+    wide = [label for label in np.argsort(-doubtful).tolist() if doubtful[label] > RIM * clear[label]]
+    return [*np.flatnonzero(clear).tolist(), *(MOST_KINDS + label for label in wide)][:MOST_KINDS]
 
 
 def _standardised(image: np.ndarray, known: np.ndarray) -> np.ndarray:

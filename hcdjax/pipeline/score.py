@@ -1,7 +1,6 @@
 """Applies the detector to the whole scene, in tiles."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,12 +34,11 @@ def score(fitted: Fitted, scratch: Path | None) -> Scored:
     measured: Any = None
     kinds: Any = None
     views: dict[str, Overview] = {}
-    read = partial(detector.read, scene)
-    for tile, maps in map_pair_tiles(method.measure, detector.model, read, scene.extent, **options):
+    for tile, maps in map_pair_tiles(method.measure, detector.model, fitted.read, scene.extent, **options):
         values = maps.pop("score" if "score" in maps else "distances")
         measured = blank(shape + values.shape[2:], scratch) if measured is None else measured
         measured[tile.slices] = values
-        if "kind" in maps and maps["kind"].ndim == 2 and "clear_kinds" in detector.model.constants:
+        if "kind" in maps and maps["kind"].ndim == 2:
             kinds = blank(shape, scratch) if kinds is None else kinds
             kinds[tile.slices] = maps.pop("kind")
         for name, view in maps.items():

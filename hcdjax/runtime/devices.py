@@ -56,6 +56,17 @@ def _set_cache(settings: dict[str, Any]) -> None:
     reset_cache()  # JAX holds on to the folder that it first opened.
 
 
+@cache
+def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for a long program that runs once. XLA's older CPU emitters, where it still has them, take half the time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return jax.jit(function)
+    return jax.jit(function, compiler_options=options)
+
+
 def join_hosts(coordinator: str | None, process_count: int | None, process_index: int | None) -> None:
     """Starts `jax.distributed`. Without arguments, JAX finds them in Slurm, Open MPI or a TPU pod."""
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.

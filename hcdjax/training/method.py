@@ -84,8 +84,8 @@ class Method:
         measure: A tile's maps: `distances` [H, W, K], which are stretched and averaged, or else a finished
             `score` [H, W] in [0, 1]. Other entries, [H, W, C], are shown in the report.
             A method that tells kinds of change apart adds `kind` [H, W]: at every pixel the likeliest, as a
-            float from 0 to 5. Its `constants["clear_kinds"]`, bool [6], then says which the map holds unless the
-            user chooses, and its score covers the others too. Without these, the flagged ground is clustered.
+            float from 0 to 5, plus 6 where the pixel is offered as doubtful even if its score is under the
+            threshold. Without it, the flagged ground is clustered.
         networks: Flax modules by name.
         stages: How they are trained.
 
@@ -98,7 +98,9 @@ class Method:
         uses_prior: Adds `prior`, the affinity prior.
         prepare: More training data, from a key and the data so far.
         pretrained: Loads parameters by network, for those that do not start at random.
-        calibrate: After training, the `constants` of the model.
+        calibrate: After training, the `constants` of the model. A method without stages is fitted here.
+        light: For each scene that is mapped, the slope [C, 2] that `measure` sees the after image without. The
+            data then has `places` [H, W, 2], each pixel's row and column from −1 to 1 across the scene.
         doubts: Sentences on why this fit should not be trusted, if any.
         search: Values to try, by config field. The fit with the least `constants["validation_error"]` is kept.
     """
@@ -114,6 +116,7 @@ class Method:
     calibrate: Callable[[Model, Tree], Tree] = lambda model, data: {}
     doubts: Callable[[Model], list[str]] = lambda model: []
     search: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    light: Callable[[Model, Tree], Any] | None = None
 
     def smoothed(self, sigma: float) -> "Method":
         """A copy whose distances are blurred, since the range of noisy ones says little about change."""

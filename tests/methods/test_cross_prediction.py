@@ -1,14 +1,16 @@
+import logging
+
+import jax
 import numpy as np
 import pytest
 from scipy import ndimage
-from scipy.stats import multivariate_normal
 
 import hcdjax
 from hcdjax.config import fields, from_fields
 from hcdjax.data.datasets.simulated import simulate
 from hcdjax.data.scene import Pair
-from hcdjax.methods.cross_prediction import sample
-from hcdjax.methods.cross_prediction.kinds import Settings, find_kinds
+from hcdjax.methods.cross_prediction import draw
+from hcdjax.runtime.window import Window
 from tests.released.test_promises import PROMISED
 
 SIZE = (256, 320)  # One size throughout, which is compiled once.
@@ -49,6 +51,7 @@ def plain(scene):
 def test_finds_every_kind_of_simulated_change_without_doubt(scene, plain):
     assert plain.metrics["kappa"] > 0.85
     assert plain.warnings == []
+    assert sum(kind["in_map"] for kind in plain.metrics["kinds"]) == 2  # Darker, and brighter.
     for event in (disc(174, 102, 50), disc(56, 230, 40), disc(51, 70, 30)):  # Flood, clear-cut, building site.
         assert plain.change_map[event & scene[2]].mean() > 0.5
 
@@ -63,7 +66,8 @@ def test_is_blind_to_how_the_images_are_stored(scene, plain, variation):
         "decibels": (before, 10 * np.log10(after), truth),
         "dates swapped": (after, before, truth),
     }[variation]
-    assert hcdjax.detect(before, after, truth=truth).metrics["kappa"] == pytest.approx(plain.metrics["kappa"], abs=0.05)
+    loss = 0.15 if variation == "dates swapped" else 0.03  # Changes are taken to appear more often than they vanish.
+    assert hcdjax.detect(before, after, truth=truth).metrics["kappa"] == pytest.approx(plain.metrics["kappa"], abs=loss)
 
 
 def test_says_that_nothing_stands_out_where_nothing_changed():
@@ -112,16 +116,32 @@ def test_clouds_on_the_second_date_draw_a_warning():
     assert warned(hcdjax.detect(UNCHANGED[1], clouded(UNCHANGED[0])), "--mask")
 
 
-def test_a_cover_that_only_a_richer_second_image_shows_draws_a_warning():
-    ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(*SIZE, 2)), (2, 2, 0)) * 7
-    after = np.dstack([ground[..., 0], ground[..., 1] + 8 * disc(170, 100, 45)])
-    assert warned(hcdjax.detect(ground[..., 0] + 0.5 * ground[::-1, :, 1], after), "Only the image with more bands")
+GROUND = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SIZE), 2) * 7
+TWO_KINDS = 1 * disc(170, 100, 45) + 2 * disc(70, 230, 30)
+SLOPE = (ROWS / SIZE[0] + COLS / SIZE[1] - 1) * 1.5
 
 
-def test_two_equal_fits_draw_a_warning():
-    ground = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SIZE), 2) * 7
-    after = np.where(disc(170, 100, 45), -4, np.where(disc(70, 230, 45), 4, ground))
-    assert warned(hcdjax.detect(ground, after), "Two different fits")
+@pytest.fixture(scope="module")
+def sloped():
+    return hcdjax.detect(GROUND, np.choose(TWO_KINDS, [GROUND, -4, 4]) + SLOPE)
+
+
+def test_two_kinds_under_a_slope_of_light_are_both_found(sloped):
+    assert np.mean(sloped.change_kind == TWO_KINDS) > 0.985
+    assert [kind["words"].split(";")[0] for kind in sloped.metrics["kinds"]] == ["much darker", "much brighter"]
+
+
+def test_a_model_finds_the_light_of_each_scene_that_it_maps(sloped):
+    other = hcdjax.detect(GROUND, np.choose(TWO_KINDS, [GROUND, -4, 4]) - SLOPE, model=sloped.model)
+    assert np.mean(other.change_kind == TWO_KINDS) > 0.985
+
+
+def test_the_accelerators_branch_gives_the_cpus_score(plain, scene, monkeypatch):
+    model, method = plain.model.model, plain.model.method
+    pair = plain.model.read(hcdjax.open_scene(*scene[:2]), Window(150, 70, 40, 50))
+    expected = jax.jit(method.measure)(model, pair)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    np.testing.assert_allclose(jax.jit(lambda: method.measure(model, pair))()["score"], expected["score"], atol=1e-3)
 
 
 def test_rough_ground_that_cannot_be_predicted_is_not_flagged():
@@ -141,30 +161,23 @@ def test_an_image_against_its_negative_shows_no_change(scene, shape):
     assert not hcdjax.detect(image, 1 - image).change_map.any()
 
 
-def test_the_likelihood_ratio_is_that_of_two_gaussians_that_em_recovers():
-    rng = np.random.default_rng(0)
-    x, changed = rng.normal(size=(1, 4000, 1)), rng.random((1, 4000, 1)) < 0.1
-    y = np.where(changed, [-3.0, 2.0], x * [1.0, 0.5]) + 0.3 * rng.normal(size=(13, 4000, 2))
-    source, target = (sample.View(np.float32(v), np.zeros((13, 4000), np.float32)) for v in (x.repeat(13, 0), y))
-    found = find_kinds(rng, source, target, [0.02] * 5, Settings(8, 0.0, 0.0, 1.0, 1.0), broad=False)
-    best = max(found, key=lambda candidate: candidate.strength)
-    assert np.mean((best.membership > 0.5) != changed.ravel()) < 0.002
-    assert best.kind.changed.mean == pytest.approx([-3, 2], abs=0.05)
-
-    def density(spread, points):
-        return multivariate_normal(spread.mean, np.linalg.inv(spread.whitening @ spread.whitening.T)).logpdf(points)
-
-    kind, points, predicted = best.kind, target.bands[0], best.kind.predict(source.bands[0])
-    expected = density(kind.changed, points) - density(kind.unchanged, points - predicted)
-    np.testing.assert_allclose(kind.weigh(source.points(0), points, predicted, 1.0)[0], expected, rtol=1e-3, atol=1e-2)
-
-
 def test_the_sample_covers_the_valid_pixels_and_no_others():
     valid = (COLS > 100) & (ROWS % 50 > 10)
     image = np.float32(np.where(valid, COLS, -1e3))[..., None]
-    bands = np.asarray(sample.draw(Pair(image, image, valid), np.flatnonzero(valid), 2000, 8.0)["after"].bands)[..., 0]
-    assert np.quantile(bands[0], [0, 0.5, 1]) == pytest.approx([101, 210, 319], abs=4)
-    assert (bands.min() > 100, np.median(np.ptp(bands, axis=0))) == (True, pytest.approx(16, abs=0.1))
+    data = {**Pair(-image, image, valid)._asdict(), "pixels": np.flatnonzero(valid), "places": np.dstack([ROWS, COLS])}
+    sample = draw(data, 2000)
+    after = sample.bands[0, 0]
+    assert np.quantile(after[0], [0, 0.5, 1]) == pytest.approx([101, 210, 319], abs=4)
+    assert (after.min() > 100, np.median(np.ptp(after, axis=0))) == (True, pytest.approx(4, abs=0.1))
+    np.testing.assert_allclose(after[0], sample.places[1], atol=1)
+    np.testing.assert_allclose(sample.bands[1, 0], -after)
+
+
+def test_a_field_that_the_model_has_no_use_for_is_accepted_with_a_notice(scene, plain, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("hcdjax"), "propagate", True)
+    result = hcdjax.detect(*scene[:2], settings={"pooled_share": 0.9, "fit.tail_power": 2})
+    assert "no use for fit.tail_power, pooled_share" in caplog.text
+    np.testing.assert_array_equal(result.score, plain.score)
 
 
 def test_a_config_with_only_the_released_fields_runs(scene, plain):

@@ -20,15 +20,20 @@ KINDS[4:28, 4:34], KINDS[36:56, 10:30], KINDS[10:20, 50:70], KINDS[40:42, 60:62]
 KINDS[60:, 70:] = 255
 
 
+def evidence_of(model, pair):
+    return jnp.stack([pair.after[..., 0], -pair.after[..., 1], -pair.after[..., 0]], -1) - model.constants["usual"]
+
+
 def measure(model, pair):
     """Its own kinds are 4 for dark, 0 for bright and 2 for dark in the second band, which is doubtful."""
-    evidence = jnp.stack([pair.after[..., 0], -pair.after[..., 1], -pair.after[..., 0]], -1) - model.constants["usual"]
-    return {"score": evidence.max(axis=-1).clip(0, 1), "kind": 2.0 * evidence.argmax(axis=-1)}
+    evidence = evidence_of(model, pair)
+    score, kind = evidence.max(axis=-1).clip(0, 1), 2.0 * evidence.argmax(axis=-1)
+    return {"score": jnp.where(kind == 2, 0.3 * score, score), "kind": kind + 6 * (score > 0.4)}
 
 
 def calibrate(model, data):
     first, second = np.median(data["after"], axis=(0, 1))
-    return {"usual": np.float32([first, -second, -first]), "clear_kinds": np.arange(6) != 2}
+    return {"usual": np.float32([first, -second, -first])}
 
 
 def toy(config, sizes):
@@ -103,7 +108,7 @@ def test_the_choice_is_stored_and_works_with_hints_and_a_least_area(files, tmp_p
 def test_another_methods_flagged_ground_is_clustered(files, pixels, monkeypatch):
     for module in ("pipeline.kinds", "runs.detection"):
         monkeypatch.setattr(f"hcdjax.{module}.VIEW_PIXELS", pixels)
-    method = hcdjax.Method(lambda *given: {"score": measure(*given)["score"]}, calibrate=calibrate)
+    method = hcdjax.Method(lambda *given: {"score": evidence_of(*given).max(axis=-1).clip(0, 1)}, calibrate=calibrate)
     settings = {"crf.iterations": 0, "threshold": 0.4, "log.before": "no", "log.after": "no"}
     result = hcdjax.detect(*files, hcdjax.base_config(lambda config, sizes: method), settings=settings)
     assert_array_equal(result.change_kind, KINDS)

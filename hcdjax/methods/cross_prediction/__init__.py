@@ -1,56 +1,144 @@
 """Cross-prediction, the default method: one image predicts the other, except where a kind of change has occurred.
 
-docs/default-method.md gives the reason for each step, and what each is worth.
+`model.py` has the model and `fit.py` its fit. This file takes images to both. See docs/default-method.md.
 """
 
+import zlib
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import serialization
+from jax import Array
 from ml_collections import ConfigDict
 
-from hcdjax.config import THRESHOLD_RULES, choice, fields, from_fields, load_config
+from hcdjax.config import fields, from_fields, load_config
 from hcdjax.data.scene import Pair
-from hcdjax.methods.cross_prediction import evidence, sample, trust
-from hcdjax.methods.cross_prediction.options import choose, find_options
-from hcdjax.ops import thresholds
+from hcdjax.data.tiling import map_pair
+from hcdjax.methods.cross_prediction.fit import Sample, Settings, fit, refit_light
+from hcdjax.methods.cross_prediction.model import (
+    KINDS,
+    Gaussian,
+    Kinds,
+    Unchanged,
+    Units,
+    evidence,
+)
+from hcdjax.ops.filters import blur, blur_radius, local_mean, total_variation
+from hcdjax.runtime.devices import quickly_compiled
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Model, Tree
 
-USUAL_CUT = 1.8  # In deviations of the prediction's error.
+DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
+BAND_SIGMA, KIND_SIGMA, ROUGHNESS_SIGMA = 1.0, 2.0, 2.5
+POINTS = np.array([(0, 0), (2, 2), (2, -2), (-2, 2), (-2, -2)])  # Of a place, in rows and columns.
+DENOISING_STEPS = 20
+REACH = blur_radius(BAND_SIGMA) + blur_radius(ROUGHNESS_SIGMA)
 
 
 def build(config: ConfigDict, sizes: Sizes) -> Method:
-    """Fields that `config` lacks, as one of an earlier release does, take the shipped values."""
+    """There are no networks and no stages: the whole fit is `calibrate`. Fields that `config` lacks are the shipped."""
     config = from_fields(dict(fields(load_config("cross_prediction"))) | dict(fields(config)))
-    choice("cut", config.cut, dict.fromkeys(THRESHOLD_RULES))
-    return Method(evidence.measure, evidence.HALO, calibrate=partial(calibrate, config=config), doubts=trust.doubts)
+    return Method(
+        measure,
+        halo=REACH + DENOISING_STEPS + 1,
+        calibrate=partial(calibrate, config=config),
+        light=partial(light, config=config),
+    )
 
 
 def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
-    rng = np.random.default_rng(config.seed)
-    views = sample.draw(Pair.of(data), data["pixels"], config.fit.count, config.pool_sigma)
-    options = find_options(rng, views, config)
-    chosen = choose(options, config.look_for)
+    sample = draw(data, config.fit.count)
+    shape = 2, config.fit.units, sample.bands.shape[1]
+    directions = np.random.default_rng(config.seed).standard_normal(shape, np.float32)
+    unchanged, kinds, slope = quickly_compiled(fit)(sample, directions, _settings(config))
+    weights = {"roughness": np.float32(config.fit.roughness), "denoising": np.float32(config.denoising)}
+    parts = {"unchanged": unchanged, "kinds": kinds, "light": slope, "scene": _checksum(data)}
+    return serialization.to_state_dict(parts | weights)
 
-    reverse_share = 0.0 if chosen.direction else config.reverse_share
-    weights = evidence.Weights(
-        config.fit.roughness, config.other_kinds, reverse_share, config.pooled_share, config.denoising
+
+def light(model: Model, data: Tree, config: ConfigDict) -> np.ndarray:
+    """The model's own on the scene that it was fitted on. Another scene has its own light."""
+    slope = model.constants["light"]
+    if model.constants["scene"] != _checksum(data):
+        slope = quickly_compiled(refit_light)(draw(data, config.fit.count), *_parts(model.constants), slope)
+    return np.asarray(slope)[: data["after"].shape[2]]
+
+
+def measure(model: Model, pair: Pair) -> Tree:
+    """The score is ℓ² / (ℓ² + 1), for the denoised level ℓ: the evidence for a kind, over that kind's cut."""
+    (unchanged, kinds), stored = _parts(model.constants), model.constants
+
+    def along_row(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        targets, roughness = row
+        predicted = jax.vmap(Unchanged.predict)(unchanged, targets[::-1])
+        found, surprise = evidence(unchanged, kinds, targets, targets - predicted, roughness[::-1], stored["roughness"])
+        # Ground of no kind is still ranked by its error, for hints and other thresholds, but stays under the cut.
+        level = jnp.maximum((found / kinds.cut[:, None]).max(axis=0), surprise / (surprise + 4))
+        return level, found, predicted + unchanged.errors.mean[..., None]
+
+    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), features(pair))
+    # Row by row, the units stay in a CPU's cache.
+    level, found, predicted = jax.lax.platform_dependent(
+        rows, cpu=partial(jax.lax.map, along_row), default=jax.vmap(along_row)
     )
-    dates = views[chosen.source], views[chosen.target]
-    fitted, levels, explained = evidence.fit_evidence(rng, chosen.candidate, *dates, weights, config.fit.least_error)
-    cut = _cut(levels, chosen.strength, config)
+    level = jnp.maximum(total_variation(level, pair.valid, stored["denoising"], DENOISING_STEPS), 0)
+    around = blur(jnp.where(pair.valid[..., None], jnp.moveaxis(found, 1, -1), 0), KIND_SIGMA)
+    kind = (around / jnp.where(level[..., None] > 1, kinds.cut, kinds.offer)).argmax(axis=-1)
+    after, before = jnp.moveaxis(predicted, (1, 2), (0, -1))
     return {
-        "evidence": {chosen.target: jax.tree.map(np.float32, serialization.to_state_dict(fitted))},
-        "cut": np.float32(cut),
-        "signs": trust.signs(chosen, options, float(np.mean(levels > cut)), explained, config),
+        "score": level**2 / (level**2 + 1),
+        "kind": (kind + KINDS * (around > kinds.offer).any(axis=-1)).astype(jnp.float32),
+        "before, translated to the second sensor": after[..., : min(3, pair.after.shape[2])],
+        "after, translated to the first sensor": before[..., : min(3, pair.before.shape[2])],
     }
 
 
-def _cut(levels: np.ndarray, strength: float, config: ConfigDict) -> float:
-    """Near the split of the sample's evidence, but as high as the odds against change demand where that is faint."""
-    top = float(np.quantile(levels, 0.995)) + 1e-6
-    split = top * float(getattr(thresholds, config.cut)(thresholds.histogram(levels / top)))
-    against = np.sqrt(2 * np.log1p(1 / (strength + 1e-4)))
-    return max(np.cbrt(split * USUAL_CUT**2), config.caution * against, config.least_cut)
+def features(pair: Pair) -> tuple[Array, Array]:
+    """Of the after image and the before: the bands [2, C, H, W], smoothed against speckle and padded, and the
+    roughness [2, H, W], which is the variance that the smoothing took out nearby."""
+    padded = max(KINDS // 2, pair.before.shape[2], pair.after.shape[2])
+    bands, detail = [], []
+    for image in (pair.after, pair.before):
+        smooth = local_mean(image, pair.valid, BAND_SIGMA)
+        bands.append(jnp.pad(jnp.moveaxis(smooth, -1, 0), ((0, padded - image.shape[2]), (0, 0), (0, 0))))
+        detail.append(((image - smooth) ** 2).mean(axis=-1))
+    roughness = local_mean(jnp.dstack(detail), pair.valid, ROUGHNESS_SIGMA)
+    return jnp.stack(bands).astype(jnp.float32), jnp.moveaxis(roughness, -1, 0).astype(jnp.float32)
+
+
+def draw(data: Tree, count: int) -> Sample:
+    """`count` places all over the valid pixels. Its shape is not the scene's, so the fit is the same at any size."""
+    pair, pixels = Pair.of(data), data["pixels"]
+    # The golden ratio spreads the places evenly, without lining them up in columns.
+    centres = np.sort(pixels[(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * len(pixels)).astype(int)])
+    rows, cols = np.array(np.unravel_index(centres, pair.valid.shape))[:, None] + POINTS.T[..., None]
+    points = np.ravel_multi_index((rows, cols), pair.valid.shape, mode="clip")
+    points = np.where(pair.valid.ravel()[points], points, centres)
+    maps = map_pair(_stacked, (), pair, halo=REACH, label="sample")["features"]
+    picked = np.moveaxis(maps.reshape(pair.valid.size, 2, -1)[points], (2, 3), (0, 1))
+    places = data["places"].reshape(-1, 2)[centres].T
+    return Sample(picked[:, :-1], picked[:, -1], places, np.float32([pair.after.shape[2], pair.before.shape[2]]))
+
+
+def _stacked(_: Any, pair: Pair) -> Tree:
+    bands, roughness = features(pair)
+    both = jnp.concatenate([bands, roughness[:, None]], axis=1)
+    return {"features": jnp.moveaxis(both.reshape(-1, *pair.valid.shape), 0, -1)}
+
+
+def _checksum(data: Tree) -> np.uint32:
+    return np.uint32(zlib.crc32(np.ascontiguousarray(data["after"]).data))
+
+
+def _settings(config: ConfigDict) -> Settings:
+    values = {**config.to_dict(), **config.fit, "direction": DIRECTIONS[config.look_for]}
+    return Settings(*(np.float32(values[name]) for name in Settings._fields))
+
+
+def _parts(constants: Tree) -> tuple[Unchanged, Kinds]:
+    unchanged, kinds = constants["unchanged"], constants["kinds"]
+    parts = {"units": Units(**unchanged["units"]), "errors": Gaussian(**unchanged["errors"])}
+    return Unchanged(**unchanged | parts), Kinds(**kinds | {"looks": Gaussian(**kinds["looks"])})
