@@ -39,7 +39,10 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no denoising": {"denoising": 0},
     "no caution": {"caution": 0},
 }
-WHOLE = "italy shuguang yellow_river gloucester madeirinha farmland ottawa floods_0013 floods_0057 floods_0421 france_10 france_44"
+WHOLE = (
+    "italy", "shuguang", "yellow_river", "gloucester", "madeirinha", "farmland", "ottawa",
+    "floods_0013", "floods_0057", "floods_0421", "france_10", "france_44",
+)  # fmt: skip
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -121,7 +124,7 @@ class Bench:
             return {
                 "figure": round(figure, 4),
                 "unchanged": unchanged,
-                "warnings": sum(DOUBT in warning for warning in result.warnings),
+                "warnings": [warning.removeprefix(DOUBT) for warning in result.warnings if DOUBT in warning],
                 "best choice": _best_choice(result.change_kind, truth),
                 "unlabelled flagged": float(
                     np.isnan(truth[result.change_map == 1]).sum() / max(np.isnan(truth).sum(), 1)
@@ -156,7 +159,7 @@ def scenes(bench: Bench) -> None:
     """Also writes the contact sheet."""
     runs = {case: bench.run(case) for case in bench.cases}
     listed = [
-        [case.group, case.name, "aside" * case.aside, run["figure"], run["warnings"]] for case, run in runs.items()
+        [case.group, case.name, "aside" * case.aside, run["figure"], len(run["warnings"])] for case, run in runs.items()
     ]
     common.print_table(["Group", "Scene", "", "Kappa, or flagged share", "Warnings"], listed)
     for title, kept in {"Set aside": {True}, "Used in the design": {False}, "All": {True, False}}.items():
@@ -178,7 +181,7 @@ def whole(bench: Bench) -> None:
     """What whole scenes hold and crops do not."""
     rows = {"as it is": bench.figure(), **{name: bench.figure(variation=name) for name in STRESSES}}
     rows["the second kind flagged"] = lambda case: bench.run(case, None, "beside a second kind")["unlabelled flagged"]
-    chosen = [case for case in bench.cases if case.name in WHOLE.split()] or bench.cases
+    chosen = [case for case in bench.cases if case.name in WHOLE] or bench.cases
     bench.table("Kappa of the first kind", rows, [case._replace(group="scenes") for case in chosen])
     if unchanged := [case for case in bench.cases if not bench.has_change(case)]:
         bench.table(
@@ -190,7 +193,7 @@ def warnings(bench: Bench) -> None:
     def warned(method: str, low: float, high: float, kept: set[bool]) -> str:
         name, *settings = method.split()
         runs = [bench.run(case, parse_settings(settings), method=name) for case in bench.cases if case.aside in kept]
-        said = [run["warnings"] > 0 for run in runs if not run["unchanged"] and low <= run["figure"] < high]
+        said = [bool(run["warnings"]) for run in runs if not run["unchanged"] and low <= run["figure"] < high]
         return f"{sum(said)} of {len(said)}"
 
     spans = {"under 0.35": (-1, 0.35), "0.35 to 0.6": (0.35, 0.6), "over 0.6": (0.6, 2)}

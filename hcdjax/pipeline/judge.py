@@ -17,7 +17,7 @@ PLACES = 3000
 LEAST_FLAGGED, MOST_FLAGGED = 0.002, 0.45
 LEAST_CONTRAST = 2.2
 SURE, CONTRAST_WEIGHT = 0.95, 0.09  # A map needs a steadiness + CONTRAST_WEIGHT · log(contrast) of SURE.
-CLOUD, MOST_CLOUD = 3.0, 0.3  # In deviations of the unflagged ground; and the share of the flagged that may be so.
+CLOUD, MOST_CLOUD = 3.0, 0.15  # In deviations of the unflagged ground; and the share of the flagged that may be so.
 
 
 class Signs(NamedTuple):
@@ -98,8 +98,8 @@ def _contrast(before: list[np.ndarray], after: list[np.ndarray]) -> float:
 
 
 def _is_cloudy(flagged: np.ndarray, others: np.ndarray) -> bool:
-    """Far brighter than the other ground in every band of an optical image, and more uneven: [n, C], [m, C]."""
+    """Far brighter than the other ground in every band of an optical image, and not evenly so: [n, C], [m, C]."""
     low, middle, high = np.quantile(others, (0.16, 0.5, 0.84), axis=0)
     brightness = ((flagged - middle) / ((high - low) / 2 + 1e-6)).min(axis=1)
     cloud = brightness[brightness > CLOUD]
-    return flagged.shape[1] >= 3 and len(cloud) > MOST_CLOUD * len(flagged) and cloud.std() > 1
+    return flagged.shape[1] >= 3 and len(cloud) > MOST_CLOUD * len(flagged) and cloud.std() > 0.3

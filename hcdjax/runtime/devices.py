@@ -58,8 +58,8 @@ def _set_cache(settings: dict[str, Any]) -> None:
 
 @cache
 def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` for a long program that runs once. XLA's older CPU emitters, where it still has them, take half the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """`jit` for a long program that runs once. XLA's older CPU emitters, where it still has them, halve the wait."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -16,7 +16,7 @@ GROUND = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(80, 80, 3
 
 @pytest.fixture(scope="module")
 def detection():
-    after = np.where(CHANGED[..., None], -4, GROUND[..., ::-1] + 0.2 * GROUND[::-1])
+    after = np.where(CHANGED[..., None], -4, GROUND[..., ::-1]) + 0.2 * GROUND[::-1]
     return hcdjax.detect(GROUND, after, "irmad", settings={"threshold": 0.5})._detection
 
 
@@ -37,7 +37,9 @@ def scored(detection, score):
 )
 def test_each_fault_is_named_with_a_next_step(detection, score, cause):
     warnings = judge(scored(detection, score))
-    assert [cause in warning and "try the default method" in warning for warning in warnings] == [True] * bool(cause)
+    assert [str(cause) in warning and "try the default method" in warning for warning in warnings] == [True] * bool(
+        cause
+    )
 
 
 def test_the_signs_are_shares_of_the_known_ground(detection):

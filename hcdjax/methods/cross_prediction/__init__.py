@@ -120,7 +120,8 @@ def draw(data: Tree, count: int) -> Sample:
     maps = map_pair(_stacked, (), pair, halo=REACH, label="sample")["features"]
     picked = np.moveaxis(maps.reshape(pair.valid.size, 2, -1)[points], (2, 3), (0, 1))
     places = data["places"].reshape(-1, 2)[centres].T
-    return Sample(picked[:, :-1], picked[:, -1], places, np.float32([pair.after.shape[2], pair.before.shape[2]]))
+    counts = np.array([pair.after.shape[2], pair.before.shape[2]], np.float32)
+    return Sample._make((picked[:, :-1], picked[:, -1], places, counts))
 
 
 def _stacked(_: Any, pair: Pair) -> Tree:
@@ -135,7 +136,7 @@ def _checksum(data: Tree) -> np.uint32:
 
 def _settings(config: ConfigDict) -> Settings:
     values = {**config.to_dict(), **config.fit, "direction": DIRECTIONS[config.look_for]}
-    return Settings(*(np.float32(values[name]) for name in Settings._fields))
+    return Settings._make(np.float32(values[name]) for name in Settings._fields)
 
 
 def _parts(constants: Tree) -> tuple[Unchanged, Kinds]:

@@ -186,7 +186,9 @@ def _fit_date(
             State(found, state.credit, light_for(expected)),
             Unchanged(units, slopes, errors, usual),
             looks,
-            *map(by_place, (in_deviations(ratios), errors.whitened(error), factor)),
+            forward=by_place(in_deviations(ratios)),
+            whitened=by_place(errors.whitened(error)),
+            factor=by_place(factor),
             darkness=-_unit(shifts).sum(axis=1) / jnp.sqrt(sample.band_counts[date]),
             oddness=jnp.sqrt(((looks.mean - middle) ** 2).sum(axis=1) / (jnp.trace(variety) + 1e-6)),
         )
@@ -225,7 +227,7 @@ def _weigh(mixtures: Mixture, band_counts: Array, settings: Settings) -> tuple[A
         reverse = settings.reverse_share * shares @ other.T / (shares * mixture.forward).sum(axis=1)[:, None].clip(1)
         evidence = with_reverse(mixture.forward, reverse, other, mixture.factor)
         signs = {
-            "one": 1.0,
+            "one": jnp.ones(KINDS, jnp.float32),
             "intensity": jnp.log((shares * evidence).sum(axis=1) + 0.1),
             "extent": jnp.log((membership * (evidence - CUT).clip(0, 3)).mean(axis=1) + 1e-4),
             "oddness": jnp.log(mixture.oddness + 0.1),

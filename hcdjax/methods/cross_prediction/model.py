@@ -121,6 +121,6 @@ def evidence(
 
     ratios, found = jax.vmap(one)(kinds)
     first = kinds.date[:, None] == 0
-    best = [jnp.where(side, ratios, -jnp.inf).max(axis=0) for side in (first, ~first)]
-    likeliest = (ratios >= jnp.where(first, *best)) & (kinds.offer < NEVER)[:, None]
+    after, before = (jnp.where(side, ratios, -jnp.inf).max(axis=0) for side in (first, ~first))
+    likeliest = (ratios >= jnp.where(first, after, before)) & (kinds.offer < NEVER)[:, None]
     return jnp.where(likeliest, found, 0), jnp.sqrt(squared_norm(whitened[0]) / factors[0])
