@@ -98,8 +98,8 @@ def _contrast(before: list[np.ndarray], after: list[np.ndarray]) -> float:
 
 
 def _is_cloudy(flagged: np.ndarray, others: np.ndarray) -> bool:
-    """Far brighter than the other ground in every band of an optical image, and not evenly so: [n, C], [m, C]."""
+    """Far brighter than the other ground in every band of an optical image, and thinning out: [n, C], [m, C]."""
     low, middle, high = np.quantile(others, (0.16, 0.5, 0.84), axis=0)
     brightness = ((flagged - middle) / ((high - low) / 2 + 1e-6)).min(axis=1)
-    cloud = brightness[brightness > CLOUD]
-    return flagged.shape[1] >= 3 and len(cloud) > MOST_CLOUD * len(flagged) and cloud.std() > 0.3
+    cloudy = flagged.shape[1] >= 3 and np.mean(brightness > CLOUD) > MOST_CLOUD
+    return bool(cloudy and brightness[brightness > CLOUD / 2].std() > 0.5)

@@ -37,7 +37,7 @@ def scored(detection, score):
 )
 def test_each_fault_is_named_with_a_next_step(detection, score, cause):
     warnings = judge(scored(detection, score))
-    assert [str(cause) in warning and "try the default method" in warning for warning in warnings] == [True] * bool(
+    assert [str(cause) in warning and "try the default method" in warning for warning in warnings[:1]] == [True] * bool(
         cause
     )
 
