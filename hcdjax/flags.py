@@ -20,7 +20,7 @@ hcdjax maps what changed between two images from different sensors, without labe
 --before, --after  a product, image, address, scene.mat:variable, pattern, or files separated by commas
 --before_bands, --after_bands   the bands to use, by name or from 1, such as B04,B03 or 4,3,2 or 2-8
 --area             the part to map: polygons, or west,south,east,north; --zones: polygons to sum the change in
---truth            true changes, a raster or polygons, for scoring only; --truth_ignore: its unlabelled value
+--truth            a raster, polygons or points, for scoring only; --truth_ignore: its unlabelled value
 --mask             what to leave out, such as clouds; --noproduct_mask keeps what a product's own mask marks
 --no_change        not zero where nothing changed, for a method that can use it
 --nodata           a value that means no data, or none; by default the files' own

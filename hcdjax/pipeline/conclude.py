@@ -130,7 +130,9 @@ class Result:
         with self._writing() as writes:
             if writes and self.workdir:
                 CorrectionsFile(self.workdir, detection.scene.grid).store(corrections)
-            return self._concluded(replace(detection, checks=detection.survey.load() or detection.checks), corrections)
+            stored = detection.survey.load()  # The folder may have gained answers since.
+            checks = stored if stored and stored.answers else detection.checks
+            return self._concluded(replace(detection, checks=checks), corrections)
 
     def _concluded(self, detection: Detection, corrections: Corrections) -> "Result":
         return conclude(detection, corrections, self.workdir, self._record, fitting_seconds(self.metrics))

@@ -38,6 +38,7 @@ def test_maps_are_georeferenced_cogs(result):
             assert_array_equal(file.read(1), values, strict=True)
             assert_array_equal([file.nodata, values[25, 30]], nodata)
             assert name == "score" or file.colormap(1)[1] == (228, 26, 28, 255)
+            assert name == "score" or file.colormap(1)[0][3] == 0
 
 
 def test_records(result):

@@ -19,6 +19,7 @@ from hcdjax.hints.files import read_hints
 from hcdjax.outputs.report import pictures, viewer
 from hcdjax.review import opened, tiles
 from hcdjax.review.server import listen, reserve
+from hcdjax.runtime.window import Window
 from tests.browser import browser_page, is_painted, on_screen
 from tests.helpers import finish, read_band, small_pair, start, write_raster
 from tests.hints.test_files import FIELD, PLACED, geojson, triples
@@ -71,6 +72,23 @@ def test_tiles_show_what_save_writes(run, monkeypatch):
         read_band(run.workdir / "change_score.tif"),
         run.with_hints([(8, 8, True), (32, 24, False)]).with_kinds(kinds).score,
     )
+
+
+def test_a_large_run_is_shown_from_its_stored_preview(tmp_path, monkeypatch):
+    for name in (
+        "runs.folder.LARGE_PIXELS",
+        "runs.detection.VIEW_PIXELS",
+        "outputs.report.VIEW_PIXELS",
+        "pipeline.kinds.VIEW_PIXELS",
+    ):
+        monkeypatch.setattr(f"hcdjax.{name}", 800)
+    run = make_run(tmp_path, small_pair())
+    monkeypatch.setattr(
+        "hcdjax.runs.detection.Raster.overview", lambda raster, _: raster.cropped(Window(0, 0, 24, 32)).read()
+    )
+    with opened(run.workdir, None, {}) as editor:
+        fine, coarse = (editor.tiles.picture(editor.tiles.get(step, 0, 0), "after") for step in (1, 4))
+    assert_array_equal(coarse, fine[::4, ::4])
 
 
 def test_edits_outlast_the_command_and_can_be_undone(run):
@@ -205,6 +223,10 @@ def test_the_server_answers_only_its_own_page(run):
             assert [status(f"{root}mark", body) for body in ("{", "[]", hint.replace("1", "99"))] == [400] * 3
             assert not editor.state()["hints"]
             assert status(f"{root}mark", hint, Origin=f"http://{own}") == 200
+            assert status(f"{root}report.html", Host="localhost:9") == 200  # As through a tunnel. It saves first.
+            while editor.state()["progress"] is not None:
+                time.sleep(0.02)
+            assert "had help: 1 hint" in (run.workdir / "report.html").read_text()
         finally:
             server.shutdown()
     assert triples(read_hints(run.workdir / "hints.geojson", PLACED)) == [(1, 2, True)]
@@ -236,6 +258,16 @@ def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
             assert page.inner_text("#area") != area
             page.click("#undo")
             settled("No hints, files up to date")
+            page.uncheck("#kind-1")
+            expect(page.locator("#area")).not_to_have_text(area)
+            page.click("#draw")
+            for corner in [(300, 300), (300, 400), (400, 350), (300, 300)]:
+                page.click("#map", position=on_screen(page, shape, *corner))
+            expect(page.locator("#hints")).to_contain_text("Area")
+            for status in ("No hints, save", "No hints, files up to date"):
+                page.click("#undo")
+                settled(status)
+            expect(page.locator("#kind-1")).to_be_checked()
             assert page.inner_text("#area") == area
             page.click("#map", position=on_screen(page, shape, 22, 32))
             expect(page.locator("#refusal")).to_contain_text("no data")
