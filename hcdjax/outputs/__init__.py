@@ -9,7 +9,7 @@ from typing import Any
 
 from hcdjax.data.scene import Scene
 from hcdjax.outputs import polygons
-from hcdjax.outputs.geotiff import copy_geotiff, write_geotiff
+from hcdjax.outputs.geotiff import copy_geotiff, sidecar, write_geotiff
 from hcdjax.outputs.report import draw, pictures, render_report
 from hcdjax.outputs.zones import write_zones
 from hcdjax.runs.detection import Detection, Maps
@@ -34,6 +34,7 @@ def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell
             tell(0.5 * done / len(layers))
         for name in () if detection.unaided else UNAIDED:
             (folder / name).unlink(missing_ok=True)
+            sidecar(folder / name).unlink(missing_ok=True)
         if scene.grid.on_earth:
             _write_polygons(folder, scene, maps, metrics)
         write_zones(folder, scene.grid, maps)

@@ -4,6 +4,7 @@ import shutil
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
@@ -27,7 +28,7 @@ COLOURS = {
 def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) -> None:
     """A uint8 map gets a colour table and 255 for no data; a float32 one gets NaN.
 
-    A CRS that GeoTIFF's keys cannot hold goes in a `.aux.xml` beside it, where GDAL and QGIS look for it.
+    What TIFF cannot hold, a colour's transparency and some CRSs, goes in a `.aux.xml` beside it, for GDAL.
     """
     classes = read(Window(0, 0, 1, 1)).dtype == np.uint8
     profile = {"dtype": "uint8", "nodata": NO_DATA} if classes else {"dtype": "float32", "nodata": np.nan}
@@ -44,6 +45,8 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
             options = {"resampling": "nearest"} if classes else {"resampling": "average", "predictor": "yes"}
             options |= {"num_threads": "all_cpus"}
             rasterio.shutil.copy(plain, draft, "COG", compress="deflate", level=1, bigtiff="if_safer", **options)
+            if classes:
+                _add_colours(sidecar(draft))
             sidecar(path).unlink(missing_ok=True)
             if sidecar(draft).exists():
                 sidecar(draft).replace(sidecar(path))
@@ -52,6 +55,15 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
         finally:
             for scrap in (plain, sidecar(plain), sidecar(draft)):
                 scrap.unlink(missing_ok=True)
+
+
+def _add_colours(path: Path) -> None:
+    root = ElementTree.parse(path).getroot() if path.exists() else ElementTree.Element("PAMDataset")
+    table = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "ColorTable")
+    for value in range(NO_DATA + 1):
+        channels = COLOURS.get(value, COLOURS[NO_DATA])
+        ElementTree.SubElement(table, "Entry", {f"c{i}": str(each) for i, each in enumerate(channels, 1)})
+    ElementTree.ElementTree(root).write(path, "utf-8")
 
 
 def copy_geotiff(source: Path, path: Path) -> None:

@@ -45,12 +45,12 @@ def test_polygons_keep_to_rfc_7946(crs, transform, parts, longitudes, tmp_path):
 
 
 def test_a_crs_beyond_geotiff_keys_is_kept_beside_the_map(tmp_path):
-    for crs, files in (("+proj=eqearth +lon_0=11 +datum=WGS84", 2), ("EPSG:32633", 1)):
+    for crs in ("+proj=eqearth +lon_0=11 +datum=WGS84", "EPSG:32633"):
         grid = Grid(H, W, CRS.from_user_input(crs), Affine(10, 0, 5, 0, -10, 5))
         write_geotiff(tmp_path / "map.tif", grid, MAPS.change_map)
         with rasterio.open(tmp_path / "map.tif") as file:
             assert file.crs == grid.crs
-        assert sorted(path.name for path in tmp_path.iterdir()) == ["map.tif", "map.tif.aux.xml"][:files]
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["map.tif", "map.tif.aux.xml"]
 
 
 @pytest.mark.parametrize(
