@@ -6,6 +6,7 @@ from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from affine import Affine
 
 from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.scene import Scene
@@ -111,7 +112,8 @@ def preview_step(scene: Scene) -> int:
 def preview_of(scene: Scene, stored: Mapping[str, np.ndarray] | None = None) -> Scene:
     """The scene at the pixels of a report's picture. Each image is read once, when first needed, unless `stored`."""
     step = preview_step(scene)
-    grid = Grid(-(-scene.grid.height // step), -(-scene.grid.width // step))
+    transform = scene.grid.transform and scene.grid.transform @ Affine.scale(step)
+    grid = Grid(-(-scene.grid.height // step), -(-scene.grid.width // step), scene.grid.crs, transform)
 
     def small(role: str, raster: Raster) -> Raster:
         values = cache(lambda: stored[role] if stored and role in stored else raster.overview(VIEW_PIXELS))

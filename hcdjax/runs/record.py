@@ -1,6 +1,7 @@
 """`run.json`, which says what a folder's run is. Nothing else reads or writes it."""
 
 import json
+import re
 from dataclasses import asdict, dataclass, fields, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -100,7 +101,7 @@ class RunRecord:
 
     @property
     def is_of_earlier_release(self) -> bool:
-        return self.versions.get("hcdjax") != __version__
+        return _release(self.versions.get("hcdjax", "0")) < _release(__version__)
 
     def differences(self, later: "RunRecord") -> list[str]:
         """What makes them different runs. A setting that only the later one has is none: a release has added it."""
@@ -131,6 +132,11 @@ def _public(value: Any) -> Any:
     if isinstance(value, list):
         return [_public(each) for each in value]
     return without_secrets(value.replace(" ", "%20")) if isinstance(value, str) and is_remote(value) else value
+
+
+def _release(version: str) -> list[int]:
+    """A patch release changes no map, so it counts as its minor one."""
+    return [int(part) for part in re.findall(r"\d+", version)[:2]]
 
 
 def _filled(kind: type, stored: Any) -> Any:

@@ -5,18 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from hcdjax.data.masks import union
-from hcdjax.data.raster import Grid as Grid
-from hcdjax.data.raster import Raster as Raster
 from hcdjax.data.reading.images import ImageReader, Request
 from hcdjax.data.reading.labels import box_of, mask_on, truth_on
 from hcdjax.data.reading.sources import Source, places, written
-from hcdjax.data.scene import BLOCK as BLOCK
-from hcdjax.data.scene import GUTTER as GUTTER
-from hcdjax.data.scene import Pair as Pair
 from hcdjax.data.scene import Scene
-from hcdjax.errors import InputError as InputError
-from hcdjax.runtime.window import Window as Window
-from hcdjax.runtime.window import cut as cut
 
 
 def open_scene(
