@@ -126,13 +126,13 @@ def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch)
     (stage,), data = setup.method.stages, setup.data | setup.method.prepare(KEY, setup.data)
     problem = initial_model(setup.method, data, KEY), jax.jit(stage.sample)(KEY, data), KEY
 
-    def differentiate():
+    def gradients():
         traced = jax.jit(partial(differentiate, stage, stage.active_terms)).trace(*problem)
         return ravel_pytree(traced.lower().compile()(*problem))[0], "scan" in str(traced.jaxpr)
 
-    whole, looped = differentiate()
+    whole, looped = gradients()
     assert not looped
     monkeypatch.setattr("hcdjax.training.step.PIXELS_IN_CACHE", 64)
-    grouped, looped = differentiate()
+    grouped, looped = gradients()
     assert looped
     assert_allclose(grouped, whole, rtol=1e-4, atol=1e-5)
