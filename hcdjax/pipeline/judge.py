@@ -9,8 +9,7 @@ import numpy as np
 
 from hcdjax.ops.hints import look_axes
 from hcdjax.ops.kinds import spread
-from hcdjax.runs.detection import VIEW_PIXELS, Detection
-from hcdjax.runtime.window import overview
+from hcdjax.runs.detection import Detection
 
 DOUBT = "Do not trust this map unchecked."
 PLACES = 3000
@@ -57,7 +56,7 @@ def judge(detection: Detection) -> list[str]:
 def signs(detection: Detection) -> Signs:
     maps, preview = detection.unaided or detection.maps, detection.preview
     score, pair = (
-        overview(maps.score, maps.scores.shape, VIEW_PIXELS),
+        maps.preview(),
         detection.detector.read(preview, preview.grid.window),
     )
     known = pair.valid & ~np.isnan(score)

@@ -16,7 +16,7 @@ from hcdjax.hints.checks import Checks, Survey
 from hcdjax.hints.following import HintFeatures
 from hcdjax.ops import thresholds
 from hcdjax.runs.model import Detector
-from hcdjax.runtime.window import Overview, Window
+from hcdjax.runtime.window import Overview, Window, overview
 from hcdjax.training.loop import History
 
 NO_DATA = 255
@@ -48,6 +48,10 @@ class Maps:
 
     def score(self, window: Window) -> np.ndarray:
         return self.scores[window.slices]
+
+    def preview(self) -> np.ndarray:
+        """The score at the pixels of `Detection.preview`."""
+        return overview(self.score, self.scores.shape, VIEW_PIXELS)
 
     def change_map(self, window: Window) -> np.ndarray:
         score = self.score(window)

@@ -106,7 +106,7 @@ def test_the_choice_is_stored_and_works_with_hints_and_a_least_area(files, tmp_p
 
 @pytest.mark.parametrize("pixels", [2**20, 1400])
 def test_another_methods_flagged_ground_is_clustered(files, pixels, monkeypatch):
-    for module in ("pipeline.kinds", "pipeline.judge", "runs.detection"):
+    for module in ("pipeline.kinds", "runs.detection"):
         monkeypatch.setattr(f"hcdjax.{module}.VIEW_PIXELS", pixels)
     method = hcdjax.Method(lambda *given: {"score": evidence_of(*given).max(axis=-1).clip(0, 1)}, calibrate=calibrate)
     settings = {"crf.iterations": 0, "threshold": 0.4, "log.before": "no", "log.after": "no"}

@@ -15,7 +15,7 @@ from hcdjax.pipeline.prepare import set_up
 from hcdjax.training.checkpoints import Checkpoints
 from hcdjax.training.loop import train
 from hcdjax.training.optimizers import scaled_conjugate_gradient
-from hcdjax.training.step import initial_model, initial_state, make_train_step
+from hcdjax.training.step import differentiate, initial_model, initial_state, make_train_step
 from tests.helpers import TRAINED, small_pair, tiny_config
 from tests.methods.test_terms import KEY, prepared
 

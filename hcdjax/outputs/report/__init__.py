@@ -16,14 +16,14 @@ from hcdjax.outputs.report import charts, pictures, viewer
 from hcdjax.outputs.report.colours import Colouring
 from hcdjax.outputs.report.kinds import places_of
 from hcdjax.runs.detection import VIEW_PIXELS, Detection
-from hcdjax.runtime.window import Overview, overview
+from hcdjax.runtime.window import Overview
 
 LONGEST_SIDE = 8192  # WebP cannot hold much more.
 
 
 def draw(detection: Detection) -> dict[str, Image.Image]:
     maps = detection.maps
-    return pictures.draw(detection.preview, replace(maps, scores=overview(maps.score, maps.scores.shape, VIEW_PIXELS)))
+    return pictures.draw(detection.preview, replace(maps, scores=maps.preview()))
 
 
 def colourings(detection: Detection, drawn: dict[str, Image.Image]) -> list[Colouring]:
@@ -37,7 +37,7 @@ def render_report(detection: Detection, drawn: dict[str, Image.Image], metrics: 
         figures["ROC"] = charts.roc(*maps.labelled(scene.truth), metrics["auc"])
     figures |= {f"Losses: {stage}": charts.loss_curves(terms) for stage, terms in losses.items()}
     stops = viewer.thresholds(maps.threshold)
-    levels = viewer.levels(overview(maps.score, maps.scores.shape, VIEW_PIXELS), stops)
+    levels = viewer.levels(maps.preview(), stops)
     step = Overview(maps.scores.shape, VIEW_PIXELS).step
     # Lossy compression would smear the classes of the confusion map. The viewer draws the changes itself.
     shown = {

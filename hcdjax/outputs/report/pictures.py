@@ -23,7 +23,7 @@ CONFUSION = {  # The colours of the papers, at index 2 · changed + truly change
 
 def draw(scene: Scene, maps: Maps) -> dict[str, Image.Image]:
     """`before`, `after`, `change`, `score`, with a truth `confusion`, and the method's own views."""
-    score = overview(maps.score, maps.scores.shape, VIEW_PIXELS)
+    score = maps.preview()
     change = overview(maps.change_map, maps.scores.shape, VIEW_PIXELS)
     valid, changed = change != NO_DATA, change == 1
     pictures = {
