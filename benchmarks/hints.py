@@ -1,6 +1,6 @@
 """What hints are worth, with clicks that are simulated from the truth, and how soon the page follows a click.
 
-    python -m benchmarks.hints accuracy --folders FOLDER ... --plot docs/hints.png
+    python -m benchmarks.hints accuracy --folders FOLDER ... --plot hints.png
     python -m benchmarks.hints latency --megapixels 1 120.56
 
 A stopped run resumes. Delete the output after a change to the code.

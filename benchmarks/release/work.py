@@ -9,8 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 import hcdjax
-from hcdjax.data.datasets.simulated import simulate
 from hcdjax.ops.crf import dense_crf
+
+try:
+    from hcdjax.data.datasets.simulated import simulate
+except ImportError:  # Where the earlier releases have it.
+    from hcdjax.data.simulated import simulate
 
 RNG = np.random.default_rng(0)
 

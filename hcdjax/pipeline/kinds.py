@@ -10,7 +10,7 @@ from hcdjax.data.scaling import Scaling
 from hcdjax.hints import MOST_KINDS
 from hcdjax.ops import kinds as maths
 from hcdjax.outputs.polygons import pixel_areas
-from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind
+from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind, preview_step
 from hcdjax.runtime.tiles import blank
 from hcdjax.runtime.window import Overview, Window
 
@@ -25,20 +25,18 @@ def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
         return detection
     maps, scene = detection.maps, detection.scene
     pair = detection.detector.read(detection.preview, detection.preview.grid.window)
-    score = Overview(maps.scores.shape, VIEW_PIXELS)
-    for strip in scene.extent.strips():
-        score.add(strip, maps.score(strip))
-    flagged, known = score.values > maps.threshold, pair.valid & ~np.isnan(score.values)
+    score, step = maps.preview(), preview_step(scene)
+    flagged, known = score > maps.threshold, pair.valid & ~np.isnan(score)
     dates = [_standardised(image, known) for image in pair[:2]]
     own = maps.kinds is not None
-    clusters = None if own else maths.cluster(_look(dates), flagged, MOST_KINDS, 5 if score.step < 3 else 3)
+    clusters = None if own else maths.cluster(_look(dates), flagged, MOST_KINDS, 5 if step < 3 else 3)
 
     def labels(strip: Window) -> np.ndarray:
         """0 for none, from 1 for the kinds in the map, and from `MOST_KINDS` + 1 for their doubtful ground."""
         if clusters is None:
             found = np.nan_to_num(maps.kinds[strip.slices]).clip(0, 2 * MOST_KINDS - 1).astype(np.uint8)
         else:
-            rows, cols = ((np.r_[each] + score.step // 2) // score.step for each in strip.slices)
+            rows, cols = ((np.r_[each] + step // 2) // step for each in strip.slices)
             found = clusters.take(rows, 0, mode="clip").take(cols, 1, mode="clip")
         return np.where(maps.score(strip) > maps.threshold, found % MOST_KINDS + 1, (found + 1) * (found >= MOST_KINDS))
 

@@ -87,7 +87,7 @@ def test_two_processes_stop_together_read_their_own_tiles_and_match_one(cli, tmp
     tiles = []
     for status, said in on_two_processes(command, tmp_path):
         assert (status, "Resuming from step 10." in said) == (0, True), said
-        tiles.append(re.findall(r"^read .*", said, re.MULTILINE))
+        tiles.append(re.findall(r"^read (?!0 0).*", said, re.MULTILINE))  # Not the preview, which has no halo.
     assert (len(tiles[0]), len(tiles[1]), len({*tiles[0], *tiles[1]})) == (2, 2, 4)
     assert os.listdir(tmp_path / "1") == ["checkpoints"]
     assert not (tmp_path / "jax").exists()
