@@ -6,7 +6,7 @@ A folder holds NAME_before, NAME_after and NAME_truth files. The scenes that are
 A stopped run resumes. Delete the output after a change to the code.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -133,13 +133,18 @@ class Bench:
 
         return self.journal.get(f"{method}|{case.group}/{case.name}|{settings or ''}|{variation}", measure)
 
-    def table(self, title: str, rows: dict[str, Callable[[Case], float]], chosen: Iterable[Case] | None = None) -> None:
-        """Each row's mean in each group: a kappa, or the flagged share where nothing changed."""
+    def groups(self, kept: Collection[bool] = (True, False)) -> dict[str, list[Case]]:
+        """Of the cases that are set aside, or not, or both."""
         groups: dict[str, list[Case]] = {}
-        for case in self.cases if chosen is None else chosen:
+        for case in (case for case in self.cases if case.aside in kept):
             groups.setdefault(case.group, []).append(case)
         if len(groups) > 2:
             groups["all with change"] = [case for each in groups.values() for case in each if self.has_change(case)]
+        return groups
+
+    def table(self, title: str, rows: dict[str, Callable[[Case], float]], groups: dict[str, list[Case]]) -> None:
+        """Each row's mean in each group: a kappa, or the flagged share where nothing changed."""
+        groups = {group: each for group, each in groups.items() if each}
         means = [
             [name, *(f"{np.mean([*map(row, each)]):.3f}" for each in groups.values())] for name, row in rows.items()
         ]
@@ -163,9 +168,9 @@ def scenes(bench: Bench) -> None:
     ]
     common.print_table(["Group", "Scene", "", "Kappa, or flagged share", "Warnings"], listed)
     for title, kept in {"Set aside": {True}, "Used in the design": {False}, "All": {True, False}}.items():
-        if chosen := [case for case in bench.cases if case.aside in kept]:
+        if groups := bench.groups(kept):
             rows = {"default": bench.figure(), "best choice of kinds": lambda case: bench.run(case)["best choice"]}
-            bench.table(title, rows, chosen)
+            bench.table(title, rows, groups)
 
     width, height = 530, 175
     sheet = Image.new("RGB", (4 * width, -(-len(runs) // 4) * height), "white")
@@ -182,10 +187,12 @@ def whole(bench: Bench) -> None:
     rows = {"as it is": bench.figure(), **{name: bench.figure(variation=name) for name in STRESSES}}
     rows["the second kind flagged"] = lambda case: bench.run(case, None, "beside a second kind")["unlabelled flagged"]
     chosen = [case for case in bench.cases if case.name in WHOLE] or bench.cases
-    bench.table("Kappa of the first kind", rows, [case._replace(group="scenes") for case in chosen])
+    bench.table("Kappa of the first kind", rows, {"scenes": chosen})
     if unchanged := [case for case in bench.cases if not bench.has_change(case)]:
         bench.table(
-            "Flagged", {"as it is": bench.figure(), "dates swapped": bench.figure(variation="dates swapped")}, unchanged
+            "Flagged",
+            {"as it is": bench.figure(), "dates swapped": bench.figure(variation="dates swapped")},
+            {"unchanged": unchanged},
         )
 
 
@@ -216,12 +223,12 @@ def look_for(bench: Bench) -> None:
         "Otsu on the radar alone": dark_radar,
     }
     floods = [case for case in bench.cases if case.group == "floods"]
-    bench.table("Floods", rows, [*(case._replace(group="set aside") for case in floods if case.aside), *floods])
+    bench.table("Floods", rows, {"set aside": [case for case in floods if case.aside], "floods": floods})
 
 
 def invariance(bench: Bench) -> None:
     rows = {"as it is": bench.figure(), "another seed": bench.figure({"seed": 1})}
-    bench.table("Input", rows | {name: bench.figure(variation=name) for name in VARIATIONS})
+    bench.table("Input", rows | {name: bench.figure(variation=name) for name in VARIATIONS}, bench.groups())
 
 
 def reference(bench: Bench) -> None:
@@ -232,7 +239,7 @@ def reference(bench: Bench) -> None:
 
 
 def ablation(bench: Bench) -> None:
-    bench.table("Variant", {name: bench.figure(settings) for name, settings in ABLATIONS.items()})
+    bench.table("Variant", {name: bench.figure(settings) for name, settings in ABLATIONS.items()}, bench.groups())
 
 
 def main() -> None:

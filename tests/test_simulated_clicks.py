@@ -31,7 +31,7 @@ def test_the_table_holds_the_figures_of_its_counts(tmp_path, monkeypatch, capsys
     options = ["--tiny", "--method=irmad", "--clicks=5", "--users=deepest"]
     monkeypatch.setattr(sys, "argv", ["hints", "accuracy", *options, *files])
     benchmark.main()
-    kappas = json.loads((tmp_path / "out.json").read_text())["results"]["irmad|simulated"]["deepest"]
+    kappas = json.loads((tmp_path / "out.json").read_text())["results"]["irmad|simulated/simulated"]["deepest"]
     cells = " | ".join(f"{kappas[count]:.3f}" for count in (0, 1, 2, 5))
     assert f"| simulated (1) | {cells} |" in capsys.readouterr().out
     assert (tmp_path / "plot.png").stat().st_size
