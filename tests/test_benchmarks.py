@@ -104,16 +104,22 @@ def test_refilter_gives_what_a_run_with_that_filter_would(benchmark, tmp_path):
     assert abs(ran["kappa"] - other["kappa"]) > 0.01
 
 
+def in_decibels(seed):
+    """Where a slope can be added."""
+    before, after, truth = simulate(seed=seed)
+    return before, 10 * np.log10(after), truth
+
+
 def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_path, capsys):
     (tmp_path / "floods").mkdir()
     for name, seed in (("a", 0), ("b", 1)):
-        for role, values in zip(("before", "after", "truth"), simulate(seed=seed), strict=True):
+        for role, values in zip(("before", "after", "truth"), in_decibels(seed), strict=True):
             np.save(tmp_path / f"floods/{name}_{role}.npy", values)
     folder = "--nonamed", f"--folders={tmp_path / 'floods'}"
     results = benchmark("default_method", "scenes", "whole", "warnings", "look_for", "invariance", *folder)
     results = {key.removeprefix("cross_prediction|floods/"): figures for key, figures in results.items()}
     assert {key.split("|")[0] for key in results} == {"a"}
-    expected = kappa(hcdjax.open_scene(*simulate()), "cross_prediction")
+    expected = kappa(hcdjax.open_scene(*in_decibels(0)), "cross_prediction")
     assert results["a||"]["figure"] == pytest.approx(expected, abs=1e-4)
     assert results["a||shifted by (9, -6)"]["figure"] == pytest.approx(expected, abs=0.05)
     assert results["a||"]["best choice"] >= expected - 1e-6
