@@ -13,7 +13,7 @@ import numpy as np
 from affine import Affine
 from rasterio.crs import CRS
 
-from hcdjax.data.bands import unit_named
+from hcdjax.data.bands import in_order, unit_named
 from hcdjax.data.formats import cubes, netcdf
 from hcdjax.data.raster import WGS84, Grid, Raster, as_float, check_size, from_array
 from hcdjax.errors import InputError
@@ -71,6 +71,7 @@ def open_zarr(path: Path) -> Any:
     notes = path / "pam.aux.xml"  # Where GDAL may keep the CRS of several bands.
     if notes.is_file() and (crs := ElementTree.parse(notes).findtext(".//SRS")):
         store.attrs.setdefault("crs_wkt", crs)
+    store = store[sorted(store.data_vars, key=lambda name: in_order(str(name)))]  # A store lists them in any order.
     return store if images_of(store) else None
 
 
