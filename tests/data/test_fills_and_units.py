@@ -57,7 +57,7 @@ def test_a_collar_that_jpeg_has_blurred(fill, tag, where):
     valid = open_scene(picture[..., 0], write("a.tif", np.where(where[..., None], fill, picture), **lossy)).read().valid
     assert valid[where].mean() < 0.005
     assert valid[~ndimage.binary_dilation(where, iterations=6)].all()
-    dark = np.where(where[..., None], picture // 5, picture)
+    dark = np.where(where[..., None], picture // 3, picture)  # JPEG must not ring down to the tag.
     assert open_scene(picture[..., 0], write("b.tif", dark, **lossy)).read().valid.all()
 
 

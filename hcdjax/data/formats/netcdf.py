@@ -109,7 +109,7 @@ def _on_its_coordinates(dataset: DatasetReader, raster: Raster) -> Raster:
     corners = (0, 0), dataset.shape[::-1]
     if all(np.allclose(~transform @ (dataset.transform @ corner), corner, rtol=0, atol=0.25) for corner in corners):
         return raster
-    return replace(raster, grid=replace(raster.grid, transform=transform))
+    return replace(raster, grid=replace(raster.grid, crs=dataset.crs or None, transform=transform))
 
 
 def _is_transposed(dataset: DatasetReader) -> bool:
