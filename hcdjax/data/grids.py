@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import shapely
 from affine import Affine
 from rasterio.crs import CRS
 from rasterio.enums import Resampling
@@ -270,6 +271,11 @@ def to_pixels(points: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
         if _in_degrees(target) and not is_global(source):
             xs = xs + 360 * np.round((np.mean(_longitudes(target)) - np.array(xs)) / 360)
         return np.array(~(target.transform or Affine.identity()) @ (np.array(xs), np.array(ys)))
+
+
+def moved(place: shapely.Geometry, source: Grid, target: Grid) -> shapely.Geometry:
+    """`to_pixels` for a geometry, or an array of them."""
+    return shapely.transform(place, lambda points: to_pixels(points.T, source, target).T)
 
 
 def footprint(source: Grid, target: Grid) -> Window:

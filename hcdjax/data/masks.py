@@ -14,7 +14,7 @@ from rasterio import features
 from rasterio.crs import CRS
 
 from hcdjax.data.bands import is_quality
-from hcdjax.data.grids import covered, joined, outline, to_pixels
+from hcdjax.data.grids import covered, joined, moved, outline, to_pixels
 from hcdjax.data.nodata import without_value
 from hcdjax.data.products.quality import NOT_ZERO, Coding, candidates, coding_of
 from hcdjax.data.raster import WGS84, Grid, Raster, crs_name
@@ -98,7 +98,7 @@ class Shapes:
         ]
         parts = shapely.get_parts(shapely.get_parts(np.concatenate(cut)))
         parts = shapely.segmentize(parts[shapely.area(parts) > 0], max(np.ptp(xs), np.ptp(ys)) / 100)  # Edges bend.
-        return shapely.transform(parts, lambda points: to_pixels(points.T, own, grid).T) if len(parts) else parts
+        return moved(parts, own, grid) if len(parts) else parts
 
 
 def coded_screens(

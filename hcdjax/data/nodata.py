@@ -12,6 +12,7 @@ RUN = 4  # Equal pixels in a row, which chance does not make of a value that lie
 FLAT, RINGING = 6, 32  # How far JPEG moves a collar's levels: well within it, and beside the picture.
 FRINGE = 16  # The side of its blocks.
 COLLAR_PIXELS = 2**24
+CORNERS = (0, 0, -1, -1), (0, -1, 0, -1)  # Their rows and columns.
 TYPE_LIMITS = (255, 32767, 32768, 65535, 2**31, 2**32)
 
 
@@ -48,7 +49,7 @@ def without_zeros(raster: Raster, probe: np.ndarray) -> Raster:
             signed = np.mean(real < 0) > 0.05 and np.mean(real == 0) < 0.01 * flat.mean()  # So 0 is no limit.
             if raster.unit or signed or _lies_apart(real, value, steps=8):
                 return _found(raster, value, every_band=True)
-        elif (flat[[0, 0, -1, -1], [0, -1, 0, -1]].sum() >= 3 and _lies_apart(real, value, steps=2)) or (
+        elif (flat[CORNERS].sum() >= 3 and _lies_apart(real, value, steps=2)) or (
             value == 0 and _lies_apart(real, value, steps=96)
         ):
             return _found(raster, value, every_band=True)
@@ -105,14 +106,18 @@ def without_border(raster: Raster) -> Raster:
     A border has the value of a corner, which is zero or lies at an end of every band's range, and leaves a
     convex footprint, as a swath does. A lake or a cloud that is clipped to one value seldom does all that.
     """
-    height, width, _ = raster.shape
-    corners = [(row, col) for row in (0, height - 1) for col in (0, width - 1)]
-    values = {tuple(raster.read(Window(row, col, 1, 1)).ravel().tolist()) for row, col in corners}
+    values = set(map(tuple, _corners(raster).tolist()))
     for value in sorted(value for value in values if len(set(value)) == 1 and np.isfinite(value[0])):
         if (spans := _footprint(raster, value[0])) is not None:
             warning = f"{raster.name}: its constant border of {value[0]:g} is taken as no data. --nodata=none keeps it."
             return _within(raster, spans).warned(warning)
     return raster
+
+
+def _corners(raster: Raster) -> np.ndarray:
+    """Their values, [4, C]."""
+    height, width, _ = raster.shape
+    return np.array([raster.read(Window(row, col, 1, 1))[0, 0] for row in (0, height - 1) for col in (0, width - 1)])
 
 
 def _footprint(raster: Raster, fill: float) -> np.ndarray | None:
@@ -151,9 +156,7 @@ def without_blurred_collar(raster: Raster) -> Raster:
     It starts at a corner, and takes three of them or leaves a convex footprint. It may be tagged in part.
     """
     height, width, _ = raster.shape
-    corners = np.concatenate(
-        [raster.read(Window(row, col, 1, 1))[0] for row in (0, height - 1) for col in (0, width - 1)]
-    )
+    corners = _corners(raster)
     for fill in (0, 255):
         if min(height, width) < 16 or (np.abs(corners - fill).max(axis=1) > RINGING).all():
             continue
@@ -176,13 +179,13 @@ def _collar(distances: np.ndarray, step: int) -> np.ndarray | None:
     joined = near.copy()
     joined[1:-1, 1:-1] = flat[1:-1, 1:-1]  # A collar's thin ends along the edges are all fringe.
     regions, _ = ndimage.label(joined)
-    corners = regions[[0, 0, -1, -1], [0, -1, 0, -1]]
+    corners = regions[CORNERS]
     core = ndimage.binary_opening(np.isin(regions, corners[corners > 0]) & flat, block)
     collar = ndimage.binary_dilation(core, block, iterations=-(-FRINGE // step), mask=near)
     if core.sum() < max(64, 0.25 * collar.sum()) or np.isfinite(distances[collar]).mean() < 0.01:
         return None
     collar = ndimage.binary_dilation(collar, block, iterations=-(-2 // step))
-    taken = collar[[0, 0, -1, -1], [0, -1, 0, -1]].sum()
+    taken = collar[CORNERS].sum()
     return collar if not collar.all() and taken and (taken >= 3 or _is_convex(_spans(~collar), flat.shape[1])) else None
 
 

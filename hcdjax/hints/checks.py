@@ -4,7 +4,6 @@ import json
 import logging
 import numbers
 import os
-import shutil
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -18,7 +17,7 @@ from hcdjax.data.formats import tables, vectors
 from hcdjax.data.raster import Grid
 from hcdjax.errors import InputError
 from hcdjax.hints import files
-from hcdjax.hints.store import frame_of, geometry_of, own_fields, spare_name
+from hcdjax.hints.store import frame_of, geometry_of, own_fields, spare_copy
 from hcdjax.ops import sampling
 from hcdjax.runtime.files import whole_or_not_at_all, write_text
 
@@ -130,7 +129,7 @@ class Survey:
         lost = any(answer not in (..., checks.answers.get(place, ...)) for place, answer in listed)
         noted = any(each.keys() - {"number", "row", "column"} for each in fields.values())
         if (lost and keep_lost) or (not ours and (lost or noted)):
-            logger.warning("Earlier checks no longer apply. They are kept in %s.", shutil.copy2(path, spare_name(path)))
+            logger.warning("Earlier checks no longer apply. They are kept in %s.", spare_copy(path))
         numbered = [(number, place) for number, place in enumerate(checks.sample.places, 1) if place in wanted]
         centres = shapely.MultiPoint([(column + 0.5, row + 0.5) for _, (row, column) in numbered])
         points = geometry_of(centres, self._grid, frame_of(self._grid))["coordinates"]

@@ -17,7 +17,7 @@ from rasterio.crs import CRS
 
 from hcdjax.data.formats import tables, vectors
 from hcdjax.data.formats.vectors import read_layers
-from hcdjax.data.grids import to_pixels
+from hcdjax.data.grids import moved
 from hcdjax.data.raster import WGS84, Grid
 from hcdjax.errors import InputError
 from hcdjax.hints import Hint, agreeing
@@ -132,7 +132,7 @@ def _placed(feature: _Feature, grid: Grid) -> Hint:
 
     def hint(system: CRS | None) -> Hint:
         source = Grid(1, 1, system, Affine.identity())
-        return Hint.on(grid, shapely.transform(place, lambda at: to_pixels(at.T, source, grid).T), changed, name)
+        return Hint.on(grid, moved(place, source, grid), changed, name)
 
     try:
         return hint(crs if usable and grid.on_earth else grid.crs)

@@ -12,7 +12,7 @@ import shapely
 from affine import Affine
 
 from hcdjax.data.formats import vectors
-from hcdjax.data.grids import to_pixels
+from hcdjax.data.grids import moved
 from hcdjax.data.raster import WGS84, Grid
 from hcdjax.errors import InputError
 from hcdjax.hints import Corrections, Hint
@@ -57,7 +57,7 @@ class CorrectionsFile:
         lost = [feature for feature, said in self._features if not (said and held >= set(said))]
         if any(keep_lost or own_fields(feature) for feature in lost):
             logger.warning(
-                "%d of the run's earlier hints no longer apply. They are kept in %s.", len(lost), self._copy()
+                "%d of the run's earlier hints no longer apply. They are kept in %s.", len(lost), spare_copy(self.path)
             )
         frame = self._frame([feature for feature, _ in self._features])
         added = [(self._feature(hint, frame), [hint]) for hint in corrections.hints if hint not in held]
@@ -73,9 +73,6 @@ class CorrectionsFile:
 
     def _bytes(self) -> bytes | None:
         return self.path.read_bytes() if self.path.exists() else None
-
-    def _copy(self) -> Path:
-        return Path(shutil.copy2(self.path, spare_name(self.path)))
 
     def _parsed(self, stored: bytes) -> dict[str, Any]:
         try:
@@ -135,13 +132,13 @@ def geometry_of(place: shapely.Geometry, grid: Grid, frame: Grid) -> dict[str, A
     return shapely.geometry.mapping(next(x for x in options if np.isfinite(shapely.get_coordinates(x)).all()))
 
 
-def moved(place: shapely.Geometry, source: Grid, target: Grid) -> shapely.Geometry:
-    return shapely.transform(place, lambda points: to_pixels(points.T, source, target).T)
-
-
 def spare_name(path: Path) -> Path:
     names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
     return next(name for name in names if not name.exists())
+
+
+def spare_copy(path: Path) -> Path:
+    return Path(shutil.copy2(path, spare_name(path)))
 
 
 def set_aside(path: Path) -> None:

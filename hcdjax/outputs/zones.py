@@ -13,11 +13,11 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.data.formats import vectors
+from hcdjax.data.grids import moved
 from hcdjax.data.masks import Shapes
 from hcdjax.data.raster import Grid
 from hcdjax.data.reading.sources import places
 from hcdjax.errors import InputError, unknown
-from hcdjax.hints.store import moved
 from hcdjax.outputs.polygons import ground_area, pixel_areas
 from hcdjax.runs.detection import NO_DATA, Maps
 from hcdjax.runtime.files import whole_or_not_at_all, write_text

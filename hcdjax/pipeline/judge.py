@@ -54,12 +54,8 @@ def judge(detection: Detection) -> list[str]:
 
 
 def signs(detection: Detection) -> Signs:
-    maps, preview = detection.unaided or detection.maps, detection.preview
-    score, pair = (
-        maps.preview(),
-        detection.detector.read(preview, preview.grid.window),
-    )
-    known = pair.valid & ~np.isnan(score)
+    pair, score = detection.read_preview()
+    maps, known = detection.unaided or detection.maps, pair.valid
     flagged = known & (score > maps.threshold)
     if not flagged.any() or flagged.sum() == known.sum():
         return Signs(float(flagged.any()))

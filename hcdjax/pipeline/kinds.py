@@ -10,7 +10,7 @@ from hcdjax.data.scaling import Scaling
 from hcdjax.hints import MOST_KINDS
 from hcdjax.ops import kinds as maths
 from hcdjax.outputs.polygons import pixel_areas
-from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind, preview_step
+from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind, from_preview, preview_step
 from hcdjax.runtime.tiles import blank
 from hcdjax.runtime.window import Overview, Window
 
@@ -24,9 +24,8 @@ def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
     if detection.kinds is not None:
         return detection
     maps, scene = detection.maps, detection.scene
-    pair = detection.detector.read(detection.preview, detection.preview.grid.window)
-    score, step = maps.preview(), preview_step(scene)
-    flagged, known = score > maps.threshold, pair.valid & ~np.isnan(score)
+    pair, score = detection.read_preview()
+    flagged, known, step = score > maps.threshold, pair.valid, preview_step(scene)
     dates = [_standardised(image, known) for image in pair[:2]]
     own = maps.kinds is not None
     clusters = None if own else maths.cluster(_look(dates), flagged, MOST_KINDS, 5 if step < 3 else 3)
@@ -36,8 +35,7 @@ def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
         if clusters is None:
             found = np.nan_to_num(maps.kinds[strip.slices]).clip(0, 2 * MOST_KINDS - 1).astype(np.uint8)
         else:
-            rows, cols = ((np.r_[each] + step // 2) // step for each in strip.slices)
-            found = clusters.take(rows, 0, mode="clip").take(cols, 1, mode="clip")
+            found = from_preview(clusters, step, strip.slices)
         return np.where(maps.score(strip) > maps.threshold, found % MOST_KINDS + 1, (found + 1) * (found >= MOST_KINDS))
 
     by_row = np.zeros((scene.grid.height, 2 * MOST_KINDS), np.int64)

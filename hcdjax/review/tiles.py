@@ -13,7 +13,7 @@ from hcdjax.data.scene import DATES
 from hcdjax.errors import InputError
 from hcdjax.outputs.report import colourings, draw
 from hcdjax.outputs.report.colours import Colouring
-from hcdjax.runs.detection import Detection, preview_step
+from hcdjax.runs.detection import Detection, from_preview, preview_step
 from hcdjax.runtime.tiles import TILE, split
 from hcdjax.runtime.window import Window, cut
 
@@ -73,8 +73,7 @@ class Tiles:
         """uint8 [h, w, RGBA], in the report's colours or of these bands. The window may reach beyond the scene."""
         detection, step = self._detection, preview_step(self._detection.scene)
         if tile.step >= step > 1:  # The nearest pixels of the preview, which are less than one of the tile's away.
-            rows, cols = ((np.r_[each] + step // 2) // step for each in tile.slices)
-            values = getattr(detection.preview, date).read().take(rows, 0, mode="clip").take(cols, 1, mode="clip")
+            values = from_preview(getattr(detection.preview, date).read(), step, tile.slices)
         else:
             with self._reading:
                 values = getattr(detection.scene, date).read(tile.window)[:: tile.step, :: tile.step]

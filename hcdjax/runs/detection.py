@@ -9,7 +9,7 @@ import numpy as np
 from affine import Affine
 
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.scene import Scene
+from hcdjax.data.scene import Pair, Scene
 from hcdjax.errors import InputError
 from hcdjax.hints import Corrections
 from hcdjax.hints.checks import Checks, Survey
@@ -94,6 +94,11 @@ class Detection:
         pixels = self.detector.config.sample_pixels
         return HintFeatures(self.scene, read, maps.scores, maps.kinds, maps.threshold, pixels)
 
+    def read_preview(self) -> tuple[Pair, np.ndarray]:
+        """The scaled images at the preview's pixels, valid where they have a score, and the unaided score [h, w]."""
+        pair, score = self.detector.read(self.preview, self.preview.grid.window), (self.unaided or self.maps).preview()
+        return pair._replace(valid=pair.valid & ~np.isnan(score)), score
+
     def chosen(self, kinds: tuple[int, ...] | None) -> list[int]:
         """The kinds that the map holds under `Corrections.kinds`."""
         return [each.kind for each in self.kinds or () if (each.clear if kinds is None else each.kind in kinds)]
@@ -111,6 +116,12 @@ class Detection:
 
 def preview_step(scene: Scene) -> int:
     return Overview(scene.grid.window.shape, VIEW_PIXELS).step
+
+
+def from_preview(values: np.ndarray, step: int, slices: tuple[slice, ...]) -> np.ndarray:
+    """The nearest of a preview's values [h, w, ...], for those rows and columns of the scene."""
+    rows, cols = ((np.r_[each] + step // 2) // step for each in slices)
+    return values.take(rows, 0, mode="clip").take(cols, 1, mode="clip")
 
 
 def preview_of(scene: Scene, stored: Mapping[str, np.ndarray] | None = None) -> Scene:

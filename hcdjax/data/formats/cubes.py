@@ -24,6 +24,10 @@ def decoded(numbers: Sequence[float], attributes: dict[str, str]) -> list[str]:
     return as_text(xarray.decode_cf(xarray.Dataset({"at": ("n", np.array(numbers), attributes)}))["at"].values)
 
 
+def undated(name: str, date: str) -> InputError:
+    return InputError(f"{name} has no dates. Leave out @{date}.")
+
+
 def on_date(times: Sequence[str], wanted: str | None, name: str, advice: str) -> list[int]:
     """The indices of the one time that starts as `wanted` does. `advice` has {} where a date goes."""
     digits = re.sub(r"\D", "", wanted or "")

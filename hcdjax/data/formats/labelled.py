@@ -48,7 +48,7 @@ def at_date(source: Any, date: str | None, name: str, advice: str) -> Any:
     """Without its dimension of time. Unless that has one entry, a `date` must choose."""
     timed = [dim for dim in source.dims if source[dim].dtype.kind == "M" or cubes.TIME.fullmatch(str(dim))]
     if date and not timed:
-        raise InputError(f"{name} has no dates. Leave out @{date}.")
+        raise cubes.undated(name, date)
     for dim in timed:
         advice = advice if dim in source.coords or "{dimension}" not in advice else ".isel({dimension}={})"
         times = cubes.as_text(source[dim].values)

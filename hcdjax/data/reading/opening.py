@@ -233,7 +233,7 @@ class Opener:
             raise network.forbidden(name)
         with _explained(name, member.is_remote):
             if date and member.suffix not in folders.CUBES:
-                raise InputError(f"{name} has no dates. Leave out @{date}.")
+                raise cubes.undated(name, date)
             match "" if member.is_remote else member.suffix:
                 case ".mat":
                     layer = from_array(arrays.read_mat(path, part), name, (path,), self.nodata)
@@ -293,7 +293,7 @@ class Opener:
                 stored = gdal.read_gdal(dataset, stored.name, self.nodata, self.labels, self.download, picks)
             layers.append(self.variable(dataset, stored, variable))
         if date and not dated:
-            raise InputError(f"{member.name} has no dates. Leave out @{date}.")
+            raise cubes.undated(member.name, date)
         return self._one_image(layers, list(offered), place)
 
     def _zarr(self, place: Place) -> list[Raster]:
