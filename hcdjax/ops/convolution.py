@@ -1,12 +1,12 @@
-"""A same-size convolution that trains fast on the CPU.
+"""A same-size convolution that is fast on the CPU.
 
-A large 3×3 one takes a quarter of the multiplications by Winograd's F(4×4, 3×3), as in Lavin and Gray, "Fast
+A wide 3×3 one takes a quarter of the multiplications by Winograd's F(4×4, 3×3), as in Lavin and Gray, "Fast
 Algorithms for Convolutional Neural Networks": each 4×4 block of the output is Aᵀ[(G g Gᵀ) ⊙ (Bᵀ d B)]A, for the kernel
 g and the 6×6 block d around it. In float32 the error is about 1e-5 of the largest value. Narrower floats are too
 coarse for it.
 """
 
-from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 MANY_CHANNELS = 16  # Fewer leave most of a vector register idle.
-LARGE_IMAGE = 48**2  # Pixels. Below this, the faster algorithms take longer to compile than they save.
+# Below these, the faster algorithms take longer to compile than they save.
+LARGE_IMAGE = 48**2  # Pixels.
+MUCH_WORK = 5e6  # Multiplications for one tap.
+HUGE_IMAGE = 160**2  # Pixels.
 
 
 def plain_convolve(images: Array, kernel: Array) -> Array:
@@ -23,10 +26,11 @@ def plain_convolve(images: Array, kernel: Array) -> Array:
 
 
 @jax.custom_vjp
+@partial(jax.jit, inline=True)  # Traced once for all layers of one shape.
 def convolve(images: Array, kernel: Array) -> Array:
-    """`plain_convolve` for odd k. Under differentiation on the CPU it is made of matrix products, because
-    XLA's own runs at a fraction of the matmul rate there; accelerators keep XLA's."""
-    return plain_convolve(images, kernel)
+    """`plain_convolve` for odd k. On the CPU it and its gradients are made of matrix products; accelerators
+    keep XLA's own."""
+    return lax.platform_dependent(images, kernel, cpu=_cpu_convolve, default=plain_convolve)
 
 
 def unfold(images: Array, size: int) -> Array:
@@ -41,28 +45,31 @@ def unfold(images: Array, size: int) -> Array:
     return runs(lax.optimization_barrier(rows)).reshape(count, height, width, -1)
 
 
-def _forward(images: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
-    return lax.platform_dependent(images, kernel, cpu=_cpu_convolve, default=plain_convolve), (images, kernel)
-
-
+@partial(jax.jit, inline=True)
 def _backward(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
     return lax.platform_dependent(
         cpu=lambda: _cpu_gradients(*inputs, cotangent), default=lambda: jax.vjp(plain_convolve, *inputs)[1](cotangent)
     )
 
 
-convolve.defvjp(_forward, _backward)
+convolve.defvjp(lambda images, kernel: (convolve.fun(images, kernel), (images, kernel)), _backward)
 
 
 def _cpu_convolve(images: Array, kernel: Array) -> Array:
+    size, _, inputs, outputs = kernel.shape
+    if _is_crowded(images):
+        return lax.map(lambda image: _cpu_convolve(image[None], kernel)[0], images)
     if _suits_winograd(images, kernel):
         return _winograd(images, kernel)
-    if _is_large(images, kernel) and kernel.shape[3] < min(kernel.shape[2], MANY_CHANNELS):
+    if size == 3 and images.shape[1] * images.shape[2] >= LARGE_IMAGE and outputs < min(inputs, MANY_CHANNELS):
         return _multiply_then_shift(images, kernel)
     return plain_convolve(images, kernel)
 
 
 def _cpu_gradients(images: Array, kernel: Array, cotangent: Array) -> tuple[Array, Array]:
+    if _is_crowded(images):
+        each = lax.map(lambda pair: _cpu_gradients(pair[0][None], kernel, pair[1][None]), (images, cotangent))
+        return each[0][:, 0], each[1].sum(axis=0)
     if _suits_winograd(images, kernel):  # Both gradients then share the cotangent's transform.
         kernel_gradient = _adjoint(_winograd_gradient(cotangent, images))
     elif images.shape[3] <= cotangent.shape[3]:  # Unfolding costs k² times the memory, so take the narrower side.
@@ -72,12 +79,15 @@ def _cpu_gradients(images: Array, kernel: Array, cotangent: Array) -> tuple[Arra
     return _cpu_convolve(cotangent, _adjoint(kernel)), kernel_gradient
 
 
-def _is_large(images: Array, kernel: Array) -> bool:
-    return len(kernel) == 3 and images.shape[1] * images.shape[2] >= LARGE_IMAGE
+def _is_crowded(images: Array) -> bool:
+    """Whether to go image by image, since the transforms take several times their memory."""
+    return len(images) > 1 and images.shape[1] * images.shape[2] >= HUGE_IMAGE
 
 
 def _suits_winograd(images: Array, kernel: Array) -> bool:
-    return _is_large(images, kernel) and min(kernel.shape[2:]) >= MANY_CHANNELS and images.dtype == jnp.float32
+    size, _, inputs, outputs = kernel.shape
+    pays = min(inputs, outputs) >= MANY_CHANNELS and images.size * outputs >= MUCH_WORK
+    return pays and size == 3 and images.dtype == jnp.float32
 
 
 def _adjoint(kernel: Array) -> Array:
@@ -86,9 +96,14 @@ def _adjoint(kernel: Array) -> Array:
 
 
 def _unfolded_gradient(images: Array, cotangent: Array, size: int) -> Array:
-    inputs, outputs = images.shape[3], cotangent.shape[3]
-    product = unfold(images, size).reshape(-1, size * size * inputs).T @ cotangent.reshape(-1, outputs)
-    return product.reshape(size, size, inputs, outputs)
+    (_, height, width, inputs), margin = images.shape, (size // 2, size // 2)
+    if size == 3:  # Shifted planes are plain copies. More than nine take long to compile.
+        planes = lax.optimization_barrier(jnp.pad(jnp.moveaxis(images, -1, 0), ((0, 0), (0, 0), margin, margin)))
+        shifted = jnp.stack([planes[..., i : i + height, j : j + width] for i, j in np.ndindex(3, 3)])
+    else:
+        shifted = jnp.moveaxis(unfold(images, size), -1, 0)
+    product = shifted.reshape(size * size * inputs, -1) @ cotangent.reshape(-1, cotangent.shape[3])
+    return product.reshape(size, size, inputs, -1)
 
 
 def _multiply_then_shift(images: Array, kernel: Array) -> Array:
@@ -110,22 +125,23 @@ def _evaluation(terms: int) -> np.ndarray:
 
 
 A, B, G = (m.round(12).astype(np.float32) for m in (_evaluation(4), np.linalg.inv(_evaluation(6)), _evaluation(3)))
+KERNEL_TRANSFORM = np.einsum("cj,ri->crij", G, G).reshape(36, 9)  # G g Gᵀ, column by column.
 
 
 def _winograd(images: Array, kernel: Array) -> Array:
     """With zero padding: [N, H, W, Cin], [3, 3, Cin, Cout] → [N, H, W, Cout]."""
     count, height, width, inputs = images.shape
     rows, cols = -(-height // 4), -(-width // 4)
-    products = _transformed_blocks(B.T, images) @ jnp.einsum("cj,ri,ijxy->crxy", G, G, kernel).reshape(36, inputs, -1)
-    half = jnp.tensordot(A.T, products.reshape(6, 6, count * rows, cols, -1), axes=1)
-    blocks = _mix(A.T, [half[:, row] for row in range(6)])
-    return blocks.transpose(2, 0, 3, 1, 4).reshape(count, 4 * rows, 4 * cols, -1)[:, :height, :width]
+    products = _transformed_blocks(B.T, images) @ (KERNEL_TRANSFORM @ kernel.reshape(9, -1)).reshape(36, inputs, -1)
+    half = (A.T @ products.reshape(6, -1)).reshape(4, 6, -1)
+    blocks = (np.broadcast_to(A.T, (4, 4, 6)) @ half).reshape(4, 4, count * rows, cols, -1)
+    return blocks.transpose(2, 1, 3, 0, 4).reshape(count, 4 * rows, 4 * cols, -1)[:, :height, :width]
 
 
 def _winograd_gradient(images: Array, cotangent: Array) -> Array:
     """[N, H, W, Cin], [N, H, W, Cout] → [3, 3, Cin, Cout]."""
     products = jnp.einsum("pbx,pby->pxy", _transformed_blocks(B.T, images), _transformed_blocks(A, cotangent))
-    return jnp.einsum("cj,ri,crxy->ijxy", G, G, products.reshape(6, 6, *products.shape[1:]))
+    return (KERNEL_TRANSFORM.T @ products.reshape(36, -1)).reshape(3, 3, *products.shape[1:])
 
 
 def _transformed_blocks(matrix: np.ndarray, images: Array) -> Array:
@@ -138,10 +154,7 @@ def _transformed_blocks(matrix: np.ndarray, images: Array) -> Array:
         """Slices stay plain copies, where XLA's gather and transpose work out an index for every number."""
         return [lax.slice_in_dim(array, i, array.shape[axis] - side + i + 1, 4, axis) for i in range(side)]
 
-    half = jnp.tensordot(matrix, jnp.stack(taps(padded, 1)), axes=1)
-    return _mix(matrix, taps(half, 3)).reshape(36, -1, channels)
-
-
-def _mix(matrix: np.ndarray, arrays: Sequence[Array]) -> Array:
-    """`matrix @ arrays`, written out. XLA would fuse two of these and repeat the first, so one side is a product."""
-    return jnp.stack([sum(weight * x for weight, x in zip(row, arrays, strict=True) if weight) for row in matrix])
+    half = taps(jnp.tensordot(matrix, jnp.stack(taps(padded, 1)), axes=1), 3)
+    # One side is written out, which saves a copy. XLA would fuse two such sums, and repeat the first.
+    mixed = [sum(weight * x for weight, x in zip(row, half, strict=True) if weight) for row in matrix]
+    return jnp.stack(mixed).reshape(36, -1, channels)

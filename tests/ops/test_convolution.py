@@ -14,8 +14,9 @@ from hcdjax.ops.convolution import convolve, plain_convolve
         (7, 10, 3, 2, 5),
         (7, 10, 3, 5, 2),
         (7, 10, 9, 3, 1),
-        (48, 52, 3, 16, 17),  # Large enough for Winograd's algorithm.
-        (49, 51, 3, 20, 16),
+        (16, 16, 3, 100, 101),  # Enough work for Winograd's algorithm.
+        (49, 51, 3, 40, 30),
+        (160, 161, 3, 2, 3),  # Image by image.
         (50, 49, 3, 20, 3),
         (50, 49, 3, 3, 20),
     ],
