@@ -88,6 +88,10 @@ def refresh(model: Model, data: Tree) -> Tree:
     }
 
 
+def is_approximator(params: Tree) -> Tree:
+    return {network: network == "approximator" for network in params}
+
+
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     orders = {"before": DATES, "after": DATES[::-1]}
     source, target = choice("source", config.source, orders | {"auto": orders[DATES[sizes.after >= sizes.before]]})
@@ -102,6 +106,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
         return patches | {"no_change_weight": jnp.ones(len(patches["source"]))}
 
     epoch = config.train.steps_per_epoch or max(sizes.pixels // (SIDE**2 * config.train.batch), 1)
+    faster = optax.scale(config.train.get("approximator_pace", 1.0))
     stage = Stage(
         name="translate",
         steps=config.train.epochs * epoch,
@@ -114,7 +119,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
             "translation": Term(translation, config.loss.translation, ("generator",)),
             "approximation": Term(approximation, config.loss.approximation, ("approximator",)),
         },
-        optimizer=optax.adam(config.train.learning_rate),
+        optimizer=optax.chain(optax.adam(config.train.learning_rate), optax.masked(faster, is_approximator)),
         refresh=refresh,
         refresh_at=range(epoch, config.train.epochs * epoch, epoch),
     )

@@ -19,8 +19,17 @@ from hcdjax.runs.model import Detector, load_model
 from hcdjax.runs.record import RunRecord
 from hcdjax.runs.released.reading import as_the_model_knew, as_the_run_knew
 
-# By method and schedule, what a field's default has been. The first also stands for a record that lacks the field.
+_CALIFORNIA: dict[str, tuple[Any, ...]] = {
+    "train.batch": (8,),
+    "train.patch": (16,),
+    "loss.cycle": (2.0,),
+    "clip_deviations": (4.0,),
+}
+# By config and schedule, what a field's default has been. The first also stands for a record that lacks the field.
 FORMER_DEFAULTS: dict[str, dict[str, tuple[Any, ...]]] = {
+    "acenet_california:fast": _CALIFORNIA | {"loss.adversarial": (1.0,), "loss.weight_decay": (1e-3,)},
+    "xnet_california:fast": _CALIFORNIA,
+    "can:fast": {"train.approximator_pace": (1.0,), "loss.adversarial": (1.0,)},
     "cae:fast": {"train.first_weight": ("zero",)},
     "cross_prediction:fast": {
         "align.enabled": (False,),
@@ -76,10 +85,10 @@ def earlier_run(place: Path, name_folder: bool, scene: Scene, plan: ConfigDict |
 
 def with_former_defaults(config: ConfigDict, stored: dict[str, Any]) -> ConfigDict:
     """Where the config has today's default and the stored settings a former one. What the user chose stays."""
-    name = f"{config.method}:{config.schedule}"
+    name = _listed_as(recorded(config))
     if name not in FORMER_DEFAULTS:
         return config
-    today = load_config(config.method if config.schedule == "fast" else name)
+    today = load_config(name.removesuffix(":fast"))
     ours, defaults, theirs = (dict(fields(each)) for each in (config, today, from_fields(_completed(stored))))
     former = [field for field, values in FORMER_DEFAULTS[name].items() if theirs.get(field) in values]
     return changed(config, {field: theirs[field] for field in former if ours.get(field) == defaults[field]})
@@ -102,5 +111,12 @@ def _as_begun(folder: Path, record: RunRecord, scene: Scene, plan: ConfigDict | 
 
 
 def _completed(stored: dict[str, Any]) -> dict[str, Any]:
-    former = FORMER_DEFAULTS.get(f"{stored['method']}:{stored.get('schedule')}", {})
+    former = FORMER_DEFAULTS.get(_listed_as(stored), {})
     return {field: values[0] for field, values in former.items()} | stored
+
+
+def _listed_as(settings: dict[str, Any]) -> str:
+    """The name of the paper's experiment where that has defaults of its own, or else the method's."""
+    method, schedule = settings["method"], settings.get("schedule")
+    experiment = f"{method}_{settings.get('dataset')}:{schedule}"
+    return experiment if experiment in FORMER_DEFAULTS else f"{method}:{schedule}"
