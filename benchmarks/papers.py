@@ -5,6 +5,8 @@
 A stopped run resumes. Delete the output after a change to the code.
 """
 
+from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +15,34 @@ import hcdjax
 from benchmarks import common, runs
 from hcdjax.runtime.allocator import keep_freed_memory
 
+Rows = dict[str, tuple[str, tuple[float | None, ...]]]  # By label: settings, and the published figure by scene.
+TITLES = {
+    "kappa": "Kappa",
+    "auc": "AUC",
+    "oa": "Accuracy",
+    "raw_auc": "Raw AUC",
+    "best_oa": "Best accuracy",
+    "changed_fraction": "Flagged",
+    "changed_error": "Error, changed",
+    "unchanged_error": "Error, unchanged",
+    "cycle_error": "Cycle error",
+    "reconstruction_error": "Reconstruction error",
+    "code_distance": "Code distance",
+    "correlation": "Correlation",
+}
+
 
 class Experiment(NamedTuple):
-    """Of the config of its name."""
-
+    config: str
     source: str
     differences: str
     scenes: tuple[str, ...]
-    rows: dict[str, tuple[str, tuple[float | None, ...]]]  # By label: settings, and the published figure by column.
-    metric: str = "kappa"
-    averaged: bool = False  # The paper gives only the mean over its scenes, which is then the last column.
+    rows: Rows
+    metrics: tuple[str, ...] = ("kappa", "raw_auc")  # The published figures are of the first.
+    averaged: bool = False  # The paper gives only the mean over its scenes.
 
 
-def _ablations(*published: float) -> dict[str, tuple[str, tuple[float | None, ...]]]:
+def _ablations(*published: float) -> Rows:
     settings = {
         "Proposed": "",
         "Discr Output": "loss.output_adversarial=1",
@@ -38,6 +55,10 @@ def _ablations(*published: float) -> dict[str, tuple[str, tuple[float | None, ..
     return {label: (settings[label], (kappa,)) for label, kappa in zip(settings, published, strict=False)}
 
 
+def _unpublished(settings: dict[str, str]) -> Rows:
+    return {label: (each, ()) for label, each in settings.items()}
+
+
 _SWEEPS = {
     "network.active_share": {0.00625: 0.579, 0.4: 0.764, 0.8: 0.715},
     "loss.weight_decay": {0.0001: 0.801, 0.1: 0.823},
@@ -45,13 +66,45 @@ _SWEEPS = {
     "window": {15: 0.844},
 }
 _AS_PUBLISHED = "no_change.source=scenes network.active_share=0.1 crf.iterations=0"  # Which `fast` would change.
+_TOUATIS = ("italy", "shuguang", "yellow_river", "toulouse")
 _ON_ALL_BANDS = "The paper's figures are means of many runs on all bands."
+_ERRORS = ("kappa", "raw_auc", "changed_error", "unchanged_error")
+_CODES = ("kappa", "raw_auc", "code_distance")
 EXPERIMENTS = {
-    "xnet": Experiment("Table V", _ON_ALL_BANDS, ("california",), _ablations(0.402, 0.359, 0.392, 0.387, 0.372)),
+    "xnet": Experiment(
+        "xnet_california",
+        "Table V",
+        _ON_ALL_BANDS,
+        ("california",),
+        _ablations(0.402, 0.359, 0.392, 0.387, 0.372),
+        (*_ERRORS, "cycle_error"),
+    ),
     "acenet": Experiment(
-        "Table V", _ON_ALL_BANDS, ("california",), _ablations(0.415, 0.367, 0.387, 0.382, 0.350, 0.411, 0.403)
+        "acenet_california",
+        "Table V",
+        _ON_ALL_BANDS,
+        ("california",),
+        _ablations(0.415, 0.367, 0.387, 0.382, 0.350, 0.411, 0.403),
+        (*_CODES, "cycle_error", "reconstruction_error"),
+    ),
+    "xnet_prior": Experiment(
+        "xnet",
+        "the paper's main claim",
+        "The change is large and can be learnt. The paper has no such ablation on this scene.",
+        ("texas",),
+        _unpublished(
+            {
+                "Prior, then updates": "",
+                "Random, then updates": "train.first_weight=random",
+                "Prior alone": "train.updates=",
+                "Prior alone, not stretched": "train.first_weight=prior train.updates=",
+                "Random alone": "train.first_weight=random train.updates=",
+            }
+        ),
+        _ERRORS,
     ),
     "prior": Experiment(
+        "prior",
         "Figure 9, and Tables II to IV",
         "The paper compares PC and IPC by eye, and scores only IPC; on all bands for texas and california.",
         ("texas", "california", "shuguang"),
@@ -61,36 +114,80 @@ EXPERIMENTS = {
             "IPC, one scale, stride 20": ("prior.scales=((1,20),) prior.stride=20", ()),
             "PC, one scale, stride 20": ("prior.scales=((1,20),) prior.stride=20 prior.frobenius=true", ()),
         },
-        metric="auc",
+        ("auc",),
     ),
     "cae": Experiment(
+        "cae",
         "Table VIII",
-        "We lack its figures. The paper finds 0.1 best by a little, on all bands of texas and a 400² toulouse.",
-        ("texas", "toulouse"),
-        {f"λz = {weight}": (f"loss.alignment={weight}" * (weight != 0.1), ()) for weight in (0, 0.01, 0.1, 0.5, 1, 10)},
+        "We lack its figures. The paper finds 0.1 best by a little, on a 400² toulouse.",
+        ("toulouse",),
+        _unpublished({f"λz = {w}": f"loss.alignment={w}" * (w != 0.1) for w in (0, 0.01, 0.1, 0.5, 1, 10)}),
+        _CODES,
+    ),
+    "cae_alignment": Experiment(
+        "cae",
+        "the paper's main claim",
+        "In the first quarter of the paper's schedule Π is 0, so that only the alignment relates the sensors.",
+        ("toulouse",),
+        _unpublished(
+            {
+                f"{when}, λz = {weight}": f"train.first_weight=zero loss.alignment={weight} {settings}"
+                for when, settings in (("Π stays 0", "train.updates="), ("Π starts at 0", ""))
+                for weight in (0, 0.1)
+            }
+        ),
+        _CODES,
     ),
     "dccae": Experiment(
+        "dccae",
         "Section 3",
         "The paper gives no figures. It finds the input space best, and the other two unsuitable.",
-        ("texas", "california"),
-        {space: ("" if space == "input" else f"space={space}", ()) for space in ("input", "code", "projected")},
+        ("california",),
+        _unpublished(
+            {
+                "Proposed": "",
+                "No correlation": "loss.correlation=0",
+                "Correlation × 100": "loss.correlation=1",
+                "Scored in code space": "space=code",
+                "Scored in projected space": "space=projected",
+            }
+        ),
+        ("kappa", "raw_auc", "correlation"),
     ),
     "sparse_residual": Experiment(
-        "Tables I, V and VI",
-        "Each scene is left out of its own training. The paper's mean is over eleven scenes, of which we have these.",
-        ("italy", "shuguang", "yellow_river", "toulouse"),
+        "sparse_residual",
+        "Table I",
+        "Each scene is left out of its own training.",
+        _TOUATIS,
+        {"Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880))},
+        ("oa", "kappa", "raw_auc", "changed_fraction", "best_oa"),
+    ),
+    "sparse_residual_sweeps": Experiment(
+        "sparse_residual",
+        "Tables V and VI",
+        "The paper's figures are means over eleven scenes, of which we have these.",
+        _TOUATIS,
         {
-            "Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880, 0.863)),
-            **{
-                f"{field}={value}": (f"{_AS_PUBLISHED} {field}={value}", (None,) * 4 + (accuracy,))
-                for field, sweep in _SWEEPS.items()
-                for value, accuracy in sweep.items()
-            },
+            f"{field}={value}": (f"{_AS_PUBLISHED} {field}={value}", (accuracy,))
+            for field, sweep in _SWEEPS.items()
+            for value, accuracy in sweep.items()
         },
-        metric="oa",
+        ("oa", "raw_auc"),
         averaged=True,
     ),
+    "can": Experiment(
+        "can",
+        "Tables III and IV of the X-Net paper",
+        "What `fast` changes against a collapse.",
+        ("california", "shuguang"),
+        {
+            "`fast`": ("", (0.365,)),
+            "Adversarial weight 1": ("loss.adversarial=1", ()),
+            "One learning rate": ("train.approximator_pace=1", ()),
+        },
+    ),
     "ccdf": Experiment(
+        "ccdf",
         "Table II",
         "The paper's figures are means of five runs on another scene, hy.",
         ("taizhou",),
@@ -107,23 +204,24 @@ EXPERIMENTS = {
 def report(name: str, journal: common.Journal, schedule: str, seeds: int, scenes: list[str] | None = None) -> None:
     """Other `scenes` than the paper's have no published figures."""
     experiment, rows = EXPERIMENTS[name], []
-    columns = scenes or experiment.scenes
+    config, names = experiment.config + f":{schedule}" * (schedule != "fast"), scenes or experiment.scenes
     for label, (settings, published) in experiment.rows.items():
-        method = f"{name if schedule == 'fast' else f'{name}:{schedule}'} {settings}".strip()
-        found = [runs.over_seeds(journal, method, scene, seeds, experiment.metric) for scene in columns]
-        found += [[*np.mean(found, axis=0)]] * experiment.averaged
-        theirs = {} if scenes else dict(enumerate(published))
-        rows.append([label, *(runs.cell(values, theirs.get(i)) for i, values in enumerate(found))])
-    print(f"\n{name}, {experiment.source}: {experiment.metric} on the {schedule} schedule. {experiment.differences}")
-    print(*(f"{scene}: {hcdjax.load_dataset(scene).description}" for scene in columns), "", sep="\n")
-    common.print_table([f"`{name}`", *(f"`{scene}`" for scene in columns), *["Mean"] * experiment.averaged], rows)
+        figures = partial(runs.over_seeds, journal, f"{config} {settings}".strip(), seeds=seeds, probed=True)
+        found = np.array([[figures(scene, metric=metric) for metric in experiment.metrics] for scene in names])
+        by_scene = {"mean": found.mean(axis=0)} if experiment.averaged else dict(zip(names, found, strict=True))
+        for (scene, (first, *others)), theirs in zip_longest(by_scene.items(), () if scenes else published):
+            place = f", `{scene}`" * (len(by_scene) > 1)
+            rows.append([label + place, runs.cell(first, theirs), *map(runs.cell, others)])
+    print(f"\n{name}, {experiment.source}, on the {schedule} schedule. {experiment.differences}")
+    print(*(f"{scene}: {hcdjax.load_dataset(scene).description}" for scene in names), "", sep="\n")
+    common.print_table([f"`{experiment.config}`", *map(TITLES.get, experiment.metrics)], rows)
 
 
 def main() -> None:
-    parser = common.parser(__doc__, "accuracy")  # Runs that both need are done once.
+    parser = common.parser(__doc__, "papers")
     parser.add_argument("names", nargs="+", choices=EXPERIMENTS)
     parser.add_argument("--schedule", default="fast", choices=("fast", "paper", "authors"))
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--scenes", nargs="+", help="in place of the paper's")
     options = parser.parse_args()
     keep_freed_memory()

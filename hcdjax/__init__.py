@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from hcdjax.runtime import forks as _forks  # noqa: F401  It must see every fork from here on.
+
 __version__ = "0.3.0"
 
 # Each name's module is imported on first use, so that `--help` need not wait for JAX.

@@ -16,6 +16,7 @@ from hcdjax.pipeline import run
 from hcdjax.pipeline.conclude import Result
 from hcdjax.runs.model import Detector, load_model
 from hcdjax.runtime.files import writable
+from hcdjax.runtime.forks import refuse_fork
 
 
 def detect(
@@ -53,6 +54,7 @@ def detect(
         zones: A file of polygons, whose areas go to `zones.csv` in `workdir`.
         reading: The keywords of `open_scene`, such as `mask`, `area`, `before_bands` and `nodata`.
     """
+    refuse_fork()
     settings = {**(settings or {}), **({} if seed is None else {"seed": seed})}
     if model is not None and (settings or method is not None):
         raise InputError("A trained model brings its own method, seed and settings. Leave those out.")

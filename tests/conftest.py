@@ -26,7 +26,7 @@ settings.load_profile("quick")
 
 
 def pytest_sessionstart():
-    from hcdjax.runtime.devices import use_compilation_cache
+    from hcdjax.runtime.compiling import use_compilation_cache
 
     use_compilation_cache()
 

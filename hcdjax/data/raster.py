@@ -3,7 +3,9 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -11,7 +13,7 @@ from rasterio.crs import CRS
 
 from hcdjax.errors import InputError
 from hcdjax.runtime.progress import progress_bar
-from hcdjax.runtime.window import Window, overview, read_padded
+from hcdjax.runtime.window import Window, cut, overview, read_padded
 
 MAX_PIXELS = 2_000_000_000
 MAX_BANDS = 2048
@@ -84,6 +86,10 @@ class Raster:
     names: tuple[str, ...] = ()
     unit: str = ""
     lossy: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the pixels, since open files and closures cannot travel."""
+        return vars(self) | {"fetch": partial(cut, self.read(), fill=np.nan), "other_reading": None}
 
     @property
     def shape(self) -> tuple[int, int, int]:

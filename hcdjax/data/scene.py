@@ -59,6 +59,9 @@ class Scene:
     reread: "Callable[[Any], Scene] | None" = None
     reading: int = READING
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"reread": None}
+
     @property
     def grid(self) -> Grid:
         return self.before.grid

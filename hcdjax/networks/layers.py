@@ -19,9 +19,9 @@ class Conv(nn.Module):
     @nn.compact
     def __call__(self, images: Array) -> Array:
         shape = (self.size, self.size, images.shape[-1], self.features)
-        kernel = self.param("kernel", nn.initializers.glorot_normal(), shape)
-        bias = self.param("bias", nn.initializers.zeros, (self.features,))
-        return (images @ kernel[0, 0] if self.size == 1 else convolve(images, kernel)) + bias
+        kernel = self.param("kernel", nn.initializers.glorot_normal(), shape, jnp.float32)
+        bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
+        return (images @ kernel[0, 0] if self.size == 1 else convolve(images, kernel.astype(images.dtype))) + bias
 
 
 def dropout(x: Array, rate: float, key: Array | None, layer: int = 0) -> Array:

@@ -24,6 +24,7 @@ from hcdjax.runs.detection import Detection
 from hcdjax.runs.folder import claimed
 from hcdjax.runs.model import Detector
 from hcdjax.runs.record import RunRecord
+from hcdjax.runtime.forks import refuse_fork
 from hcdjax.runtime.progress import timed
 from hcdjax.training.loop import History
 
@@ -45,8 +46,12 @@ class Result:
     warnings: list[str]
     model: Detector = field(repr=False)
     workdir: Path | None
-    _detection: Detection = field(repr=False)
+    _found: Detection | Callable[[], Detection] = field(repr=False)
     _record: RunRecord | None = field(repr=False)
+
+    @cached_property
+    def _detection(self) -> Detection:
+        return self._found() if callable(self._found) else self._found
 
     @cached_property
     def change_map(self) -> np.ndarray:
@@ -154,6 +159,7 @@ def conclude(
     tell: Callable[[float], None] = lambda share: None,
 ) -> Result:
     """Follows the corrections, evaluates, and writes to a folder that is claimed. `tell` hears what share is done."""
+    refuse_fork()
     with timed(seconds, "hints") if corrections.hints else nullcontext():
         detection = correct(detection, corrections, folder, lambda share: tell(share / 2))
     metrics = evaluate(detection)

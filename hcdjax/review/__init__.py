@@ -25,7 +25,7 @@ from hcdjax.runs.folder import claimed, is_finished, restore, stored_maps, store
 from hcdjax.runs.inputs import reopened
 from hcdjax.runs.model import load_model
 from hcdjax.runs.record import RunRecord
-from hcdjax.runtime import devices
+from hcdjax.runtime.compiling import compilation_cache
 from hcdjax.runtime.files import writable
 
 logger = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str,
     if not is_finished(folder) or not (record := RunRecord.read(writable(folder))):
         raise InputError(f"{workdir} holds no finished run. Name the folder that has its report.html and run.json.")
     logger.info("Opening %s.", folder)
-    with devices.compilation_cache(), claimed(folder, record, overwrite=False):
+    with compilation_cache(), claimed(folder, record, overwrite=False):
         with ThreadPoolExecutor(1) as pool:  # Both this and checking the inputs take long on a large scene.
             maps, detector = pool.submit(stored_maps, folder), load_model(folder, config)
             scene = _aligned(reopened(record, reading, detector), detector.config, stored_metrics(folder))

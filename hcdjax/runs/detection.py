@@ -88,6 +88,9 @@ class Detection:
     unaided: Maps | None = None  # What `maps` were before the corrections, if there are any.
     checks: Checks | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "hint_features"}
+
     @cached_property
     def hint_features(self) -> HintFeatures:
         maps, read = self.unaided or self.maps, partial(self.detector.read, self.scene)

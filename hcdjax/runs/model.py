@@ -4,6 +4,7 @@ import json
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -14,6 +15,7 @@ from hcdjax.data.scaling import Scaling, scale
 from hcdjax.data.scene import Pair, Scene
 from hcdjax.errors import InputError
 from hcdjax.runs.released.models import with_former_scoring
+from hcdjax.runtime.forks import refuse_fork
 from hcdjax.runtime.window import Window
 from hcdjax.training.checkpoints import checksum, load_tree, save_tree
 from hcdjax.training.method import Method, Sizes
@@ -55,6 +57,10 @@ class Detector:
             **({} if self.limits is None else {"limits": self.limits}),
         }
 
+    def __reduce__(self) -> Any:
+        """A method is made of closures, so it is built again."""
+        return _restored, (self.config, self.to_tree())
+
     def digest(self) -> str:
         return checksum(self.to_tree()).tobytes().hex()
 
@@ -64,6 +70,7 @@ class Detector:
 
 def load_model(workdir: str | os.PathLike[str], config: ConfigDict | None = None) -> Detector:
     """The model of a finished run. A method from outside the package needs its `config` again, for the code."""
+    refuse_fork()
     path = Path(workdir).expanduser() / MODEL_FOLDER
     if not os.path.isdir(path):
         raise InputError(f"{workdir} holds no trained model. Name the folder of a finished run.")
@@ -73,7 +80,11 @@ def load_model(workdir: str | os.PathLike[str], config: ConfigDict | None = None
         if config is None or method_name(config) != settings["method"]:
             raise InputError(f"{workdir} was trained by {settings['method']!r}. Give its config file too.")
         settings["method"] = config.method
-    config, sizes = from_fields(settings), Sizes(*tree["sizes"].tolist())
+    return _restored(from_fields(settings), tree)
+
+
+def _restored(config: ConfigDict, tree: Tree) -> Detector:
+    sizes = Sizes(*tree["sizes"].tolist())
     method = methods.build(config, sizes)
     model = replace(Model(tuple(method.networks.items()), config.dtype), **tree.get("model", {}))
     scalings = Scaling(**tree["scalings"]["before"]), Scaling(**tree["scalings"]["after"])

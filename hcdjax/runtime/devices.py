@@ -1,70 +1,27 @@
-"""Spreading work over all devices of all hosts. Each process reads its own share, and gets all the results."""
+"""Spreading work over all devices of all hosts. Each process reads its own share."""
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, lru_cache, partial
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hcdjax.errors import InputError
-from hcdjax.runtime.files import bounded, cache_folder
 
 AXIS = "batch"
-
-
-def use_compilation_cache() -> dict[str, Any]:
-    """Keeps compiled programs between runs, unless the user has set JAX's cache up. Returns the settings it replaced.
-
-    Not on several hosts: only the first would store a program, and then skip a compilation that GPUs do together.
-    """
-    folder, found = cache_folder() / "jax", jax.config.values
-    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
-    replaced = {name: found[name] for name in settings}
-    if not replaced["jax_compilation_cache_dir"] and jax.process_count() == 1:
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            _set_cache(settings)
-            return replaced
-    return {}
-
-
-@contextmanager
-def compilation_cache() -> Iterator[None]:
-    """`use_compilation_cache` for one block. The programs that are in memory stay there."""
-    replaced = use_compilation_cache()
-    try:
-        with bounded(cache_folder() / "jax"):
-            yield
-    finally:
-        if replaced:
-            _set_cache(replaced)
-
-
-def _set_cache(settings: dict[str, Any]) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    reset_cache()  # JAX holds on to the folder that it first opened.
-
-
-@cache
-def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` for a long program that runs once. XLA's older CPU emitters, where it still has them, halve the wait."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return jax.jit(function)
-    return jax.jit(function, compiler_options=options)
+_alone = ContextVar("alone", default=False)
 
 
 def join_hosts(coordinator: str | None, process_count: int | None, process_index: int | None) -> None:
@@ -91,28 +48,51 @@ def _own_gpus() -> list[int] | None:
     return list(range(count)) if count == 1 or tasks == os.environ.get("SLURM_STEP_NUM_NODES") else None
 
 
-@cache
+def working() -> tuple[Any, ...]:
+    """The devices that share the work."""
+    return tuple(jax.local_devices() if _alone.get() else jax.devices())
+
+
 def mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (AXIS,))
+    return Mesh(np.array(working()), (AXIS,))
+
+
+@contextmanager
+def first_alone() -> Iterator[None]:
+    """For work of the first process, which has only its own devices in the block. The others wait at its end."""
+    with _failing_together("The first process did not finish the run."):
+        token = _alone.set(True)
+        try:
+            yield
+        finally:
+            _alone.reset(token)
+
+
+def from_first(value: Any) -> Any:
+    """The first process's value. All must ask at the same point."""
+    if jax.process_count() == 1:
+        return value
+    sent = np.frombuffer(pickle.dumps(value), np.uint8)
+    return pickle.loads(multihost_utils.broadcast_one_to_all(np.resize(sent, largest(len(sent)))).astype(np.uint8))
 
 
 def replicate(tree: Any) -> Any:
     """Puts a whole copy of every array on every device."""
-    if jax.device_count() == 1:
-        return jax.device_put(tree, jax.devices()[0])
+    if len(working()) == 1:
+        return jax.device_put(tree, working()[0])
     return jax.tree.map(_place, tree)
 
 
 def keep_replicated(tree: Any) -> Any:
     """Inside `jit`: asks for a whole copy of every array on every device."""
-    if jax.device_count() == 1:
+    if len(working()) == 1:
         return tree
     return lax.with_sharding_constraint(tree, NamedSharding(mesh(), PartitionSpec()))
 
 
 def shard_batch(batch: Any) -> Any:
     """Inside `jit`: splits the first axis over the devices. XLA pads a count that does not divide."""
-    if jax.device_count() == 1:
+    if len(working()) == 1:
         return batch
     split = NamedSharding(mesh(), PartitionSpec(AXIS))
     return jax.tree.map(lambda x: lax.with_sharding_constraint(x, split) if x.ndim else x, batch)
@@ -120,7 +100,9 @@ def shard_batch(batch: Any) -> Any:
 
 def largest(number: int) -> int:
     """Of the numbers that the processes give. All must ask at the same point."""
-    return number if jax.process_count() == 1 else int(multihost_utils.process_allgather(np.int32(number)).max())
+    if jax.process_count() == 1 or _alone.get():
+        return number
+    return int(multihost_utils.process_allgather(np.int32(number)).max())
 
 
 def anywhere(flag: bool) -> bool:
@@ -133,32 +115,35 @@ def parallel_map(
     shared: Any,
     items: Iterable[Any],
     read: Callable[[Any], Any] = lambda item: item,
+    everywhere: bool = True,
 ) -> Iterator[Any]:
     """`function(shared, read(item))` as NumPy, in order, one item to a device at a time.
 
-    All that is read has one shape. A process reads only the items of its own devices.
+    All that is read has one shape. A process reads only the items of its own devices. Unless the results
+    are wanted `everywhere`, they travel only to the first process, and the others yield None for each.
     """
     shared = replicate(shared)
-    if jax.device_count() == 1:
+    if len(working()) == 1:
         yield from _threaded_map(partial(jax.jit(function), shared), map(read, items))
         return
     rounds = _rounds(iter(items), read)
     following = next(rounds, None)
     while following:
         count, inputs = following
-        results = _spread(function)(shared, inputs)
+        results = _spread(function, mesh(), everywhere)(shared, inputs)
         following = next(rounds, None)  # While the devices work.
-        results = jax.device_get(results)
+        heard = everywhere or jax.process_index() == 0
+        results = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), results) if heard else None
         yield from (jax.tree.map(lambda x, i=i: x[i], results) for i in range(count))
 
 
 def _rounds(items: Iterator[Any], read: Callable[[Any], Any]) -> Iterator[tuple[int, Any]]:
     """How many items each round has, and their arrays, split over the devices along a new first axis."""
-    own = [i for i, device in enumerate(jax.devices()) if device.process_index == jax.process_index()]
+    own = [i for i, device in enumerate(working()) if device.process_index == jax.process_index()]
     place = partial(jax.make_array_from_process_local_data, NamedSharding(mesh(), PartitionSpec(AXIS)))
     held: list[Any] = []
-    while group := list(islice(items, jax.device_count())):
-        with _failing_together():
+    while group := list(islice(items, len(working()))):
+        with _failing_together("Another process could not read its part of the scene."):
             # A device without an item repeats another's, since it needs something of that shape.
             held = [read(group[i]) for i in own if i < len(group)] or held or [read(group[0])]
         padded = held + held[-1:] * (len(own) - len(held))
@@ -166,15 +151,15 @@ def _rounds(items: Iterator[Any], read: Callable[[Any], Any]) -> Iterator[tuple[
 
 
 @contextmanager
-def _failing_together() -> Iterator[None]:
+def _failing_together(message: str) -> Iterator[None]:
     """If the block fails in one process, the others would wait for it for ever."""
     try:
         yield
-    except Exception:
+    except BaseException:
         anywhere(True)
         raise
     if anywhere(False):
-        raise OSError("Another process could not read its part of the scene. Its log says why.")
+        raise OSError(f"{message} Its log says why.")
 
 
 def _threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
@@ -195,12 +180,18 @@ def _threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Itera
 
 
 @lru_cache(maxsize=8)
-def _spread(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def _spread(function: Callable[[Any, Any], Any], mesh: Mesh, everywhere: bool) -> Callable[[Any, Any], Any]:
+    def gather(result: jax.Array) -> jax.Array:
+        if everywhere:
+            return lax.all_gather(result, AXIS)
+        first = [device.process_index for device in mesh.devices].index(0)
+        return jnp.stack([result if i == first else lax.ppermute(result, AXIS, [(i, first)]) for i in range(mesh.size)])
+
     def on_device(shared: Any, items: Any) -> Any:
-        return lax.all_gather(function(shared, jax.tree.map(lambda x: x[0], items)), AXIS)
+        return jax.tree.map(gather, function(shared, jax.tree.map(lambda x: x[0], items)))
 
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    return jax.jit(jax.shard_map(on_device, mesh=mesh(), in_specs=(whole, split), out_specs=whole, check_vma=False))
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False))
 
 
 def _place(array: Any) -> jax.Array:

@@ -4,12 +4,15 @@ import math
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 from math import ceil
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from hcdjax.runtime import devices, stopping
 from hcdjax.runtime.progress import progress_bar
@@ -18,6 +21,7 @@ from hcdjax.runtime.window import Window
 TILE = 512
 SMALL_SIDES = 80, 160, 320  # A small scene is padded to one of these squares, so that many share a compiled program.
 Maps = dict[str, jax.Array]
+BLOCK = 128  # A network's activations on a square of this side stay in a CPU's cache.
 HELD_VALUES = 2**24  # A larger map waits on disk.
 
 
@@ -43,18 +47,59 @@ def map_tiles(
     label: str,
     size: int = TILE,
     align: int = 1,
+    everywhere: bool = True,
 ) -> Iterator[tuple[Window, dict[str, np.ndarray]]]:
-    """Yields each tile of `area` with its part of the maps `function(shared, read(tile and halo))`."""
+    """Yields each tile of `area` with its part of the maps `function(shared, read(tile and halo))`.
+
+    Unless they are wanted `everywhere`, only the first process yields any.
+    """
     tiles = split(area, size, align)
-    results = devices.parallel_map(function, shared, (tile.grown(halo) for tile in tiles), read)
+    results = devices.parallel_map(function, shared, (tile.grown(halo) for tile in tiles), read, everywhere)
     with progress_bar(label, len(tiles)) as bar:
         for number, (tile, maps) in enumerate(zip(tiles, results, strict=True)):
-            if number % jax.device_count() == 0:
+            if number % len(devices.working()) == 0:
                 stopping.check()
             inside = tile.overlap(area)
             rows, cols = Window(halo, halo, inside.height, inside.width).slices
-            yield inside, {name: values[rows, cols] for name, values in maps.items()}
+            if maps is not None:
+                yield inside, {name: values[rows, cols] for name, values in maps.items()}
             bar.update()
+
+
+def in_blocks(function: Callable[[Any], Maps], tile: Any, halo: int, align: int = 1) -> Maps:
+    """Inside `jit`: `function(tile)` for arrays [H, W, ...], which a CPU takes in overlapping blocks."""
+    shape = jax.tree.leaves(tile)[0].shape[:2]
+    if min(shape) <= BLOCK or 4 * halo > BLOCK:
+        return function(tile)
+
+    def along(length: int) -> tuple[int, np.ndarray]:
+        """The blocks' side, and where they start. The last lies flush with the edge."""
+        inner = length - 2 * halo
+        stride = ceil(inner / ceil(inner / (BLOCK - 2 * halo)) / align) * align
+        last = (inner - stride) // align * align
+        return length - last, np.r_[0:last:stride, last]
+
+    (height, tops), (width, lefts) = map(along, shape)
+    corners = np.int32([(top, left) for top in tops for left in lefts])
+
+    def block(array: jax.Array, corner: Any) -> jax.Array:
+        return lax.dynamic_slice(array, jnp.pad(corner, (0, array.ndim - 2)), (height, width, *array.shape[2:]))
+
+    def add(maps: Maps, corner: jax.Array) -> tuple[Maps, None]:
+        """Later blocks overwrite the halo at the far sides, and keep their own at the near sides out."""
+        top, left = halo * (corner > 0)
+        kept = (np.arange(height)[:, None] >= top) & (np.arange(width) >= left)
+
+        def paste(whole: jax.Array, part: jax.Array) -> jax.Array:
+            part = jnp.where(jnp.expand_dims(kept, range(2, part.ndim)), part, block(whole, corner))
+            return lax.dynamic_update_slice(whole, part, jnp.pad(corner, (0, whole.ndim - 2)))
+
+        return jax.tree.map(paste, maps, function(jax.tree.map(partial(block, corner=corner), tile))), None
+
+    def one_by_one() -> Maps:
+        return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(function, tile)), corners)[0]
+
+    return lax.platform_dependent(cpu=one_by_one, default=partial(function, tile))
 
 
 def blank(shape: tuple[int, ...], scratch: Path | None) -> Any:
@@ -63,8 +108,12 @@ def blank(shape: tuple[int, ...], scratch: Path | None) -> Any:
         return np.full(shape, np.nan, np.float32)
     import h5py
 
+    class OnDisk(h5py.Dataset):
+        def __reduce__(self) -> Any:
+            return np.asarray, (self[:],)
+
     file = h5py.File(tempfile.TemporaryFile(dir=scratch), "w")  # noqa: SIM115
     chunks = tuple(min(length, 256) for length in shape)
-    values = file.create_dataset("values", shape, np.float32, chunks=chunks, fillvalue=np.nan)
+    values = OnDisk(file.create_dataset("values", shape, np.float32, chunks=chunks, fillvalue=np.nan).id)
     weakref.finalize(values, file.close)  # HDF5 would close it after Python has ended, and crash.
     return values

@@ -1,5 +1,6 @@
 """A method's networks together with all that was learnt."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +11,10 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
+from hcdjax.ops.recompute import recomputed
+
 Tree = dict[str, Any]
+KEPT_PIXELS = 200_000  # On a larger batch, a network's activations are not kept for the gradient but computed again.
 
 
 @struct.dataclass
@@ -64,10 +68,19 @@ class Networks(Mapping[str, Callable[..., Any]]):
         if name not in self.model.params:
             for collection, values in module.init(key, *inputs).items():
                 self._store(collection, name, values)
-        output, batch_stats = self.model.apply(name, inputs, key if name in self._trains else None)
+        inputs = jax.tree.map(lambda x: x.astype(self.model.dtype), inputs)
+        is_large = any(x.ndim == 4 and math.prod(x.shape[:3]) > KEPT_PIXELS for x in jax.tree.leaves(inputs))
+        apply = partial(_apply, name)
+        apply = partial(recomputed, apply) if is_large else apply
+        output, batch_stats = apply((inputs, self.model), key if name in self._trains else None)
         if batch_stats:
             self._store("batch_stats", name, batch_stats)
         return output
 
     def _store(self, collection: str, name: str, values: Any) -> None:
         self.model = self.model.replace(**{collection: {**getattr(self.model, collection), name: values}})  # type: ignore[attr-defined]
+
+
+def _apply(name: str, floats: tuple[tuple[Array, ...], Model], key: Array | None) -> tuple[Any, Tree]:
+    inputs, model = floats
+    return model.apply(name, inputs, key)

@@ -26,15 +26,16 @@ class TrainState(NamedTuple):
 
 def initial_model(method: Method, data: Tree, key: Array, dtype: str = "float32") -> Model:
     """Gives parameters to every network that a stage calls."""
+    empty = Model(tuple(method.networks.items()), dtype, method.pretrained())
+    unoptimised = {"xla_backend_optimization_level": 0}  # It runs once, and briefly.
+    return jax.jit(partial(initialised, method), compiler_options=unoptimised)(empty, data, key)
 
-    @jax.jit
-    def initialise(model: Model, data: Tree, key: Array) -> Model:
-        networks = Networks(model, key)
-        for stage in method.stages:
-            stage.forward(networks, stage.sample(key, data))
-        return networks.model
 
-    return initialise(Model(tuple(method.networks.items()), dtype, method.pretrained()), data, key)
+def initialised(method: Method, model: Model, data: Tree, key: Array) -> Model:
+    networks = Networks(model, key)
+    for stage in method.stages:
+        stage.forward(networks, stage.sample(key, data))
+    return networks.model
 
 
 def initial_state(stage: Stage, model: Model) -> TrainState:
@@ -99,10 +100,13 @@ def evaluate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array, 
 
 def differentiate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
     """Each term's value, the gradient for the `moved` parameters, and the new batch statistics."""
-    groups = _group_count(terms, model, batch)
+    groups, at_once = _group_count(terms, model, batch), partial(_at_once, stage, terms, model, batch, key)
     if groups == 1:
-        return _at_once(stage, terms, model, batch, key)
+        return at_once()
+    return lax.platform_dependent(cpu=partial(_in_groups, groups, stage, terms, model, batch, key), default=at_once)
 
+
+def _in_groups(groups: int, stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, ...]:
     def share(group: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
         weight = group["valid"].sum() / batch["valid"].sum()
         return jax.tree.map(
@@ -115,8 +119,8 @@ def differentiate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Ar
 
 
 def _group_count(terms: Terms, model: Model, batch: Tree) -> int:
-    """Into how many equal groups of patches the batch is best split."""
-    if jax.default_backend() != "cpu" or model.batch_stats or not all(term.per_patch for term in terms.values()):
+    """Into how many equal groups of patches a CPU best splits the batch."""
+    if model.batch_stats or not all(term.per_patch for term in terms.values()):
         return 1
     count, wanted = len(batch["valid"]), batch["valid"].size / (PIXELS_IN_CACHE * jax.device_count())
     return max(groups for groups in range(1, count + 1) if count % groups == 0 and groups <= max(wanted, 1))

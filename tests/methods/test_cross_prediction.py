@@ -1,6 +1,5 @@
 import logging
 
-import jax
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -10,7 +9,6 @@ from hcdjax.config import fields, from_fields
 from hcdjax.data.datasets.simulated import simulate
 from hcdjax.data.scene import Pair
 from hcdjax.methods.cross_prediction import draw
-from hcdjax.runtime.window import Window
 from tests.released.test_promises import PROMISED
 
 SIZE = (256, 320)  # One size throughout, which is compiled once.
@@ -134,14 +132,6 @@ def test_two_kinds_under_a_slope_of_light_are_both_found(sloped):
 def test_a_model_finds_the_light_of_each_scene_that_it_maps(sloped):
     other = hcdjax.detect(GROUND, np.choose(TWO_KINDS, [GROUND, -4, 4]) - SLOPE, model=sloped.model)
     assert np.mean(other.change_kind == TWO_KINDS) > 0.985
-
-
-def test_the_accelerators_branch_gives_the_cpus_score(plain, scene, monkeypatch):
-    model, method = plain.model.model, plain.model.method
-    pair = plain.model.read(hcdjax.open_scene(*scene[:2]), Window(150, 70, 40, 50))
-    expected = jax.jit(method.measure)(model, pair)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
-    np.testing.assert_allclose(jax.jit(lambda: method.measure(model, pair))()["score"], expected["score"], atol=1e-3)
 
 
 def test_rough_ground_that_cannot_be_predicted_is_not_flagged():

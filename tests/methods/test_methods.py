@@ -12,7 +12,8 @@ from hcdjax.data.scene import Pair
 from hcdjax.methods import sparse_residual
 from hcdjax.pipeline.prepare import set_up
 from hcdjax.training.method import Sizes
-from hcdjax.training.step import initial_model, initial_state, make_train_step
+from hcdjax.training.model import Model
+from hcdjax.training.step import initial_model, initial_state, initialised, make_train_step
 from tests.helpers import TINY, small_pair, tiny_config
 
 KEY = jax.random.key(0)
@@ -60,6 +61,10 @@ def blank_data(before, after, side):
     return data | {"valid": noise >= 0, "prior": noise, "pixels": np.arange(side**2)}
 
 
+def shapes_of_model(method, data):
+    return jax.eval_shape(lambda: initialised(method, Model(tuple(method.networks.items())), data, KEY))
+
+
 PUBLISHED_SIZES = {"xnet": 1.3e5, "acenet": 2.8e5, "can": 3.1e5, "sccn": 6e3}
 
 
@@ -81,7 +86,7 @@ def test_ccdf_at_the_papers_size_traces_a_step_of_each_stage():
     assert [stage.steps for stage in method.stages] == [90, 90, 150]  # 25 patches in batches of 10.
     data = blank_data(4, 4, 224)
     data |= method.prepare(KEY, data)
-    model = jax.eval_shape(lambda: initial_model(method, data, KEY))
+    model = shapes_of_model(method, data)
     for stage in method.stages:
         state = jax.eval_shape(lambda model, stage=stage: initial_state(stage, model), model)
         assert set(jax.eval_shape(make_train_step(stage), state, data, KEY)[1]) == set(stage.active_terms)
@@ -92,7 +97,7 @@ def test_ccdf_at_the_papers_size_traces_a_step_of_each_stage():
 def test_any_band_counts_fit_the_networks(name, bands):
     method, data = hcdjax.methods.build(tiny_config(name), Sizes(*bands, 100)), blank_data(*bands, 10)
     data |= method.prepare(KEY, data)
-    model = jax.eval_shape(lambda: initial_model(method, data, KEY))
+    model = shapes_of_model(method, data)
     maps = jax.eval_shape(method.measure, model, Pair.of(data))
     assert maps.get("score", maps.get("distances")).shape[:2] == (10, 10)
 

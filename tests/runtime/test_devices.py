@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import signal
 import socket
 import subprocess
@@ -22,8 +21,8 @@ from hcdjax.ops import affinity
 from hcdjax.ops.affinity import FEW_BANDS
 from hcdjax.ops.crf import dense_crf
 from hcdjax.runtime import devices
-from hcdjax.training.step import initial_state, make_train_step
-from tests.helpers import TRAINED, finish, pair_flags, read_band, start, tiny_flags
+from hcdjax.training.step import differentiate, initial_state, make_train_step
+from tests.helpers import TINY, finish, pair_flags, read_band, start, tiny_flags
 from tests.methods.test_terms import KEY, prepared
 
 # Gloo would otherwise listen on the address of the host's name.
@@ -34,6 +33,14 @@ from hcdjax.training import loop
 xla.make_gloo_tcp_collectives = functools.partial(xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
 read, record = Detector.read, loop._record
 Detector.read = lambda self, scene, at: print("read", at.top, at.left) or read(self, scene, at)
+from hcdjax import pipeline
+run = pipeline.run
+def run_and_ask(*arguments, **options):
+    result = run(*arguments, **options)
+    print("holds maps:", not callable(result._found))
+    print("found:", (result.change_map == 1).sum(), result.metrics["changed_pixels"], result.model.digest())
+    return result
+pipeline.run = run_and_ask
 if os.environ["PREEMPTED"]:
     loop._record = lambda *arguments: record(*arguments) or os.kill(os.getpid(), signal.SIGTERM)
 sys.exit(hcdjax.main.main())
@@ -65,7 +72,7 @@ def on_two_processes(command, folder, preempted=None):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", ON_LOOPBACK, *command, f"--process_index={i}", f"--workdir={folder / str(i)}"],
+            [sys.executable, "-c", ON_LOOPBACK, *command, f"--process_index={i}", f"--workdir={folder / 'two'}"],
             env=with_devices(1, folder) | {"PREEMPTED": "yes" * (i == preempted)},
             **options,
         )
@@ -77,21 +84,22 @@ def on_two_processes(command, folder, preempted=None):
         processes[1].kill()
 
 
-def test_two_processes_stop_together_read_their_own_tiles_and_match_one(cli, tmp_path):
+def test_two_processes_stop_together_read_their_own_tiles_and_send_them_to_the_first(cli, tmp_path):
     settings = {"tile": 32, "train.steps": 14, "train.updates": (), "train.first_weight": "random"}
+    settings |= {"crf.iterations": 1, "crf.spatial_sigma": 2}
     command = [*pair_flags(tmp_path), *tiny_flags("xnet", settings)]
     assert cli(*command, f"--workdir={tmp_path / 'one'}")[0] == 0
     for status, said in on_two_processes(command, tmp_path, preempted=1):
         assert (status, "Stopped." in said) == (128 + signal.SIGTERM, True), said
-    shutil.copytree(tmp_path / "0/checkpoints", tmp_path / "1/checkpoints")  # Apart, to see who writes what.
-    tiles = []
-    for status, said in on_two_processes(command, tmp_path):
-        assert (status, "Resuming from step 10." in said) == (0, True), said
-        tiles.append(re.findall(r"^read (?!0 0).*", said, re.MULTILINE))  # Not the preview, which has no halo.
+    first, second = said = [text for _, text in on_two_processes(command, tmp_path)]
+    assert all("Resuming from step 10." in text and "Changed:" in text for text in said), said
+    # Not the preview, which has no halo, nor the CRF's one tile.
+    tiles = [re.findall(r"^read (?!0 0|-14 -14).*", text, re.MULTILINE) for text in said]
     assert (len(tiles[0]), len(tiles[1]), len({*tiles[0], *tiles[1]})) == (2, 2, 4)
-    assert os.listdir(tmp_path / "1") == ["checkpoints"]
+    assert ("holds maps: True" in first, "holds maps: False" in second) == (True, True)
+    assert re.findall("found:.*", first) == re.findall("found:.*", second) != []
     assert not (tmp_path / "jax").exists()
-    assert_allclose(*(read_band(tmp_path / run / "change_score.tif") for run in ("one", "0")), atol=1e-3)
+    assert_allclose(*(read_band(tmp_path / run / "change_score.tif") for run in ("one", "two")), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -145,14 +153,61 @@ def is_at_full_precision(text):
     return bool(products) and all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", TRAINED)
-def test_every_train_step_lowers_for_accelerators(name, platform):
+@pytest.fixture
+def cpu_ways(monkeypatch):
+    """Tiny problems take the branches that a CPU keeps for large ones."""
+    for name, value in {
+        "training.step.PIXELS_IN_CACHE": 64,
+        "runtime.tiles.BLOCK": 40,
+        "ops.convolution.MANY_CHANNELS": 3,
+        "ops.convolution.MUCH_WORK": 0,
+        "ops.convolution.LARGE_IMAGE": 0,
+    }.items():
+        monkeypatch.setattr(f"hcdjax.{name}", value)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("name", TINY)
+def test_what_an_accelerator_runs_lowers_for_it_and_gives_the_cpus_values(name, cpu_ways, monkeypatch):
     method, model, data = prepared(name)
-    for stage in method.stages:
-        text = lowered(make_train_step(stage), initial_state(stage, model), data, KEY, platform=platform)
-        assert "lapack" not in text
-        assert name != "sparse_residual" or is_at_full_precision(text)
+    modules = tuple((key, net.clone(dropout=0.0) if hasattr(net, "dropout") else net) for key, net in model.modules)
+    model, pair = replace(model, modules=modules, constants=method.calibrate(model, data)), Pair.of(data)
+    monkeypatch.setattr(jax, "default_backend", None)  # The choice is the lowering's, not this machine's.
+
+    def work(model, data):
+        stages = [(stage, stage.active_terms) for stage in method.stages]
+        found = [differentiate(*each, model, each[0].sample(KEY, data), KEY) for each in stages]
+        return found, {key: x for key, x in method.measure(model, pair).items() if key != "kind"}
+
+    for platform in ("cuda", "tpu"):
+        texts = [
+            lowered(make_train_step(s), initial_state(s, model), data, KEY, platform=platform) for s in method.stages
+        ]
+        assert "lapack" not in "".join([*texts, lowered(method.measure, model, pair, platform=platform)])
+        assert name != "sparse_residual" or all(map(is_at_full_precision, texts))
+    on_cpu = jax.jit(work).trace(model, data)
+    expected, has_branches = on_cpu.lower().compile()(model, data), "platform_index" in str(on_cpu.jaxpr)
+    assert has_branches == (name not in ("can", "irmad", "sparse_residual"))
+    if has_branches:
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+        jax.clear_caches()
+        found = jax.jit(work)(model, data)
+        for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            assert_allclose(ours, theirs, atol=1e-3 * max(1, np.nanmax(np.abs(theirs))))
+
+
+def test_only_a_cpu_takes_patches_and_blocks_in_turn(cpu_ways):
+    method, model, data = prepared("cae")
+    (stage,) = method.stages
+    batch = jax.jit(stage.sample)(KEY, data)
+    for function, arguments in (
+        (partial(differentiate, stage, stage.active_terms), (model, batch, KEY)),
+        (method.measure, (model, Pair.of(data))),
+    ):
+        cpu, cuda = (lowered(function, *arguments, platform=each) for each in ("cpu", "cuda"))
+        assert ("dynamic_update_slice" in cpu, "dynamic_update_slice" in cuda) == (True, False)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

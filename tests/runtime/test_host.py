@@ -2,23 +2,26 @@
 
 import faulthandler
 import logging
+import pickle
 import signal
 import subprocess
 import sys
+import zlib
 from unittest import mock
 
+import imagecodecs
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
 from hcdjax.ops.affinity import FEW_BANDS
-from hcdjax.runtime import allocator, stopping
+from hcdjax.runtime import allocator, compiling, stopping
 from hcdjax.training.checkpoints import load_tree, save_tree
 from hcdjax.training.step import initial_state, make_train_step
 from tests.conftest import ROOT
-from tests.helpers import TRAINED
+from tests.helpers import TINY, TRAINED, small_pair, tiny_config, write_raster
 from tests.methods.test_terms import KEY, prepared
 
 AS_A_LIBRARY = """
@@ -35,6 +38,78 @@ for name in ("sccn", "cross_prediction"):
     hcdjax.detect(*small_pair()[:2], tiny_config(name), workdir=f"{sys.argv[1]}/{name}").with_hints([(3, 4, True)])
 assert host() == found
 """
+IN_WORKERS = """
+import multiprocessing, sys, hcdjax
+from tests.helpers import small_pair
+
+arguments = *small_pair()[:2], "irmad", None
+options = {"settings": {"crf.iterations": 0}}
+
+def in_worker(method):
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        return pool.apply_async(hcdjax.detect, arguments, options).get(90).metrics["changed_pixels"]
+
+early = in_worker("fork")  # JAX has not started yet.
+assert early == hcdjax.detect(*arguments, **options).metrics["changed_pixels"]
+in_worker("fork")
+"""
+
+
+def test_a_fork_works_until_jax_has_started_and_is_then_told_to_spawn():
+    done = subprocess.run([sys.executable, "-c", IN_WORKERS], capture_output=True, text=True, cwd=ROOT)
+    assert "line 14, in <module>" in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("RuntimeError: This process was forked")
+    assert "'spawn'" in done.stderr
+
+
+@pytest.mark.parametrize("name", TINY)
+def test_every_method_runs_under_x64_and_its_result_survives_a_pickle(name, monkeypatch):
+    monkeypatch.setattr("hcdjax.runtime.tiles.HELD_VALUES", 100)  # Maps on disk travel too.
+    with jax.enable_x64():
+        result = hcdjax.detect(*small_pair()[:2], tiny_config(name, {"crf.iterations": int(name == "xnet")}))
+        again = pickle.loads(pickle.dumps(result))
+        assert_array_equal(hcdjax.detect(*small_pair()[:2], model=again.model).score, result.score)
+    assert (result.score.dtype, np.isfinite(result.score).all(), again.metrics) == (np.float32, True, result.metrics)
+    assert_array_equal(again.change_kind, result.change_kind)
+
+
+def test_a_pickled_result_takes_hints_without_its_files(tmp_path):
+    paths = [write_raster(tmp_path / f"{i}.tif", image) for i, image in enumerate(small_pair()[:2])]
+    result = hcdjax.detect(*paths, tiny_config("irmad")).with_hints([(3, 4, True)])
+    stored, expected = pickle.dumps(result), result.with_hints([(30, 40, True)])
+    for path in paths:
+        path.unlink()
+    again = pickle.loads(stored).with_hints([(30, 40, True)])
+    assert_array_equal(again.score, expected.score)
+    assert (again.transform, again.metrics["hints"]) == (result.transform, 2)
+
+
+def test_a_truncated_program_in_the_cache_is_replaced(tmp_path):
+    def compile_once():
+        with compiling.compilation_cache():
+            jax.jit(lambda x: 3 * x)(1.0)
+
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    compiling._set_cache({"jax_compilation_cache_dir": None})
+    try:
+        with mock.patch.dict("os.environ", HCDJAX_CACHE_DIR=str(tmp_path)):
+            compile_once()
+            (entry,) = (tmp_path / "jax").glob("jit__lambda*")
+            whole, written = entry.read_bytes(), entry.stat().st_mtime_ns
+            compile_once()
+            assert entry.stat().st_mtime_ns == written
+            for size in (0, len(whole) // 2):
+                entry.write_bytes(whole[:size])
+                compile_once()
+                assert len(entry.read_bytes()) > 0.9 * len(whole)
+    finally:
+        compiling._set_cache({"jax_compilation_cache_dir": folder})
+
+
+@pytest.mark.parametrize("compress", [zlib.compress, imagecodecs.zstd_encode])
+def test_both_of_the_caches_compressions_are_checked(compress, rng):
+    entry = compress(rng.bytes(1000))
+    assert [compiling._is_whole(entry[:size]) for size in (None, -1, 500, 3, 0)] == [True, False, False, False, False]
 
 
 def test_a_call_leaves_its_host_as_it_was_and_works_under_x64(tmp_path):

@@ -136,3 +136,21 @@ def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch)
     grouped, looped = gradients()
     assert looped
     assert_allclose(grouped, whole, rtol=1e-4, atol=1e-5)
+
+
+def test_recomputing_activations_leaves_ccdfs_gradients_and_statistics_as_they_were(monkeypatch):
+    method, model, data = prepared("ccdf")
+
+    def gradients():
+        def work(model):
+            stages = method.stages[:2]
+            return [differentiate(each, each.active_terms, model, each.sample(KEY, data), KEY) for each in stages]
+
+        traced = jax.jit(work).trace(model)
+        return ravel_pytree(traced.lower().compile()(model))[0], len(traced.jaxpr.eqns)
+
+    kept, steps = gradients()
+    monkeypatch.setattr("hcdjax.training.model.KEPT_PIXELS", 0)
+    recomputed, wrapped = gradients()
+    assert wrapped < steps / 2  # The networks' own are now inside conditionals.
+    assert_allclose(recomputed, kept, rtol=1e-3, atol=1e-5)

@@ -27,7 +27,7 @@ from hcdjax.methods.cross_prediction.model import (
     evidence,
 )
 from hcdjax.ops.filters import blur, blur_radius, local_mean, total_variation
-from hcdjax.runtime.devices import quickly_compiled
+from hcdjax.runtime.compiling import quickly_compiled
 from hcdjax.training.method import Method, Sizes
 from hcdjax.training.model import Model, Tree
 

@@ -5,10 +5,12 @@ would see it; `before_cycled` is Ẋ, there and back; `before_reconstructed` is 
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from ml_collections import ConfigDict
 
@@ -18,6 +20,7 @@ from hcdjax.data.scene import DATES, Pair
 from hcdjax.data.tiling import map_pair
 from hcdjax.ops.difference import difference_image, distance_range
 from hcdjax.ops.thresholds import histogram, otsu
+from hcdjax.runtime.tiles import in_blocks
 from hcdjax.training.method import Method, Stage, Term
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.optimizers import adam
@@ -109,13 +112,17 @@ def translation_method(
     difference image d so far, at each fraction of the schedule in `train.updates`."""
     train = config.train
     first_weight = choice("train.first_weight", train.first_weight, _FIRST_WEIGHTS)
-    score = measure or (lambda model, pair: translation_distances(pair, outputs_on(pair, model, forward)))
+    on_block = measure or (lambda model, pair: translation_distances(pair, outputs_on(pair, model, forward)))
+
+    def score(model: Model, pair: Pair) -> Tree:
+        return in_blocks(partial(on_block, model), pair, halo, align)
+
     smooth = Method(score, halo, align).smoothed(config.smoothing)
 
     def refresh(model: Model, data: Tree) -> Tree:
         maps = map_pair(smooth.measure, model, Pair.of(data), halo=smooth.halo, align=align, label="update")
         difference = difference_image(maps["distances"], distance_range(maps["distances"]))
-        return {"no_change_weight": jnp.nan_to_num(1 - difference)}
+        return {"no_change_weight": np.nan_to_num(1 - difference)}
 
     stage = Stage(
         name="translate",
@@ -139,9 +146,9 @@ def translation_method(
     )
 
 
-def _stretched_prior(key: Array, data: Tree) -> Array:
-    alpha = jnp.where(data["valid"], data["prior"], jnp.nan)[..., None]
-    return jnp.nan_to_num(1 - difference_image(alpha, distance_range(alpha)))
+def _stretched_prior(key: Array, data: Tree) -> np.ndarray:
+    alpha = np.where(data["valid"], data["prior"], np.nan)[..., None]
+    return np.nan_to_num(1 - difference_image(alpha, distance_range(alpha)))
 
 
 _FIRST_WEIGHTS = {

@@ -1,0 +1,70 @@
+"""What each loss term acts on, measured on a trained model. The truth only says which pixels are looked at."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import hcdjax
+from hcdjax.data.scene import DATES, Scene
+from hcdjax.data.tiling import map_pair
+from hcdjax.ops.difference import difference_image, distance_range
+from hcdjax.ops.metrics import auc
+from hcdjax.pipeline.prepare import training_data
+from hcdjax.runs.model import Detector
+
+TRANSLATING = ("xnet", "acenet", "cae", "dccae")
+PATCHES, SIDE, MARGIN = 32, 64, 8
+
+
+def unfiltered(detector: Detector, scene: Scene) -> dict[str, float]:
+    """Of the difference image, before any blur or CRF: its AUC, and the accuracy of the best threshold on it."""
+    assert scene.truth
+    method, pair, truth = detector.method, detector.read(scene, scene.grid.window), scene.truth.read()[..., 0]
+    maps = map_pair(method.measure, detector.model, pair, halo=method.halo, align=method.align, label="unfiltered")
+    score = maps.get("score")
+    if score is None:
+        score = difference_image(maps["distances"], distance_range(maps["distances"], detector.config.clip_deviations))
+    known = ~np.isnan(score + truth)
+    score, changed = score[known], truth[known] == 1
+    best = max(np.mean((score > level) == changed) for level in np.quantile(score, np.linspace(0.5, 1, 101)))
+    return {"raw_auc": auc(score, changed), "best_oa": float(best)}
+
+
+def effects(detector: Detector, scene: Scene) -> dict[str, float]:
+    """Of a method that translates, on the same random patches for every run.
+
+    Errors are root mean squares in scaled units, over both dates. The code distance is that between the two dates'
+    codes of a pixel, over that of two pixels at random, so 1 means unrelated. All but one are of unchanged ground.
+    """
+    assert scene.truth
+    data = training_data(detector.read(scene, scene.grid.window)) | {"truth": scene.truth.read()[..., 0]}
+    sample, (stage,) = hcdjax.sample_patches(PATCHES, SIDE, (*DATES, "valid", "truth")), detector.method.stages
+
+    @jax.jit
+    def forward(model: Any, data: Any) -> Any:
+        def one(patch: Any) -> Any:
+            batch = jax.tree.map(lambda x: x[None], patch)
+            maps = {name: x for name, x in (batch | stage.forward(model, batch)).items() if x.ndim > 2}
+            return jax.tree.map(lambda x: x[0, MARGIN:-MARGIN, MARGIN:-MARGIN], maps)
+
+        return jax.lax.map(one, sample(jax.random.key(0), data))
+
+    out = jax.device_get(forward(detector.model, data))
+    unchanged, changed = (out["valid"] & (out["truth"] == label) for label in (0, 1))
+
+    def error(kind: str, where: np.ndarray) -> float:
+        return float(np.sqrt(np.mean([((out[date] - out[f"{date}_{kind}"])[where] ** 2).mean() for date in DATES])))
+
+    found = {
+        "changed_error": error("translated", changed),
+        "unchanged_error": error("translated", unchanged),
+        "cycle_error": error("cycled", unchanged),
+    }
+    if "before_code" in out:
+        x, y = (out[f"{date}_code"][unchanged] for date in DATES)
+        paired, shuffled = (np.linalg.norm(x - z, axis=1).mean() for z in (y, np.random.default_rng(0).permutation(y)))
+        found["reconstruction_error"] = error("reconstructed", unchanged)
+        found["code_distance"] = float(paired / shuffled)
+        found["correlation"] = float(hcdjax.weighted_cca(x, y).correlations.mean())
+    return found
