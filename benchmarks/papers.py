@@ -172,7 +172,7 @@ EXPERIMENTS = {
             for field, sweep in _SWEEPS.items()
             for value, accuracy in sweep.items()
         },
-        ("oa", "raw_auc"),
+        ("oa",),
         averaged=True,
     ),
     "can": Experiment(
@@ -182,8 +182,7 @@ EXPERIMENTS = {
         ("california", "shuguang"),
         {
             "`fast`": ("", (0.365,)),
-            "Adversarial weight 1": ("loss.adversarial=1", ()),
-            "One learning rate": ("train.approximator_pace=1", ()),
+            "Without its changes": ("loss.adversarial=1 train.approximator_pace=1 train.first_update=1", ()),
         },
     ),
     "ccdf": Experiment(

@@ -169,3 +169,11 @@ def test_operations_are_counted_through_loops_and_as_a_direct_convolution():
     assert count(lambda a, b: jax.lax.map(lambda x: jnp.exp(x @ b), a), (5, 2, 3), (3, 4)) == 5 * 2 * 4 * (2 * 3 + 1)
     gradient = jax.grad(lambda kernel, images: convolve(images, kernel).sum())  # Needs no forward pass.
     assert count(gradient, (3, 3, 16, 20), (2, 48, 50, 16)) == 2 * (2 * 48 * 50) * (9 * 16 * 20)
+
+
+def test_schedules_takes_real_steps_and_counts_them(benchmark, capsys):
+    (found,) = benchmark("schedules", "--methods", "can", "--scene=simulated").values()
+    (stage,) = found["stages"]
+    assert (stage["steps"], stage["updates"]) == (20 * (256 * 320 // 2500), 19)
+    assert 0.05 < found["peak_gb"] < 50
+    assert f"| `can:paper` | 640 × {stage['seconds']:.2g} |" in capsys.readouterr().out

@@ -1,6 +1,6 @@
 """This checkout against an earlier commit, each in processes of its own, in turns.
 
-python -m benchmarks.release pairs warm cold crf [tile] [memory] [--commit 701ca3d]
+python -m benchmarks.release pairs warm cold xnet crf [tile] [memory] [--commit 701ca3d]
 """
 
 import io
@@ -81,6 +81,7 @@ def trials(folder: Path, tiny: bool) -> dict[str, tuple[str, int, Callable[[Vers
         "pairs": ("Further pairs of about 256², unequal", 1, lambda v: statistics.mean(v.work("pairs", count)[1:])),
         "warm": ("The command on 256², warm caches", 3, warm),
         "cold": ("The command on `texas`, empty caches", 3, lambda v: v.command("--dataset=texas", cold=True)),
+        "xnet": ("X-Net on `texas`, empty caches", 3, lambda v: v.command("--config=xnet_texas", cold=True)),
         "crf": ("The CRF on 256² and 17 bands", 1, lambda v: statistics.median(v.work("crf", count)[1:])),
         "tile": ("The command on 10,980², empty caches", 1, tile),
     }
@@ -88,7 +89,7 @@ def trials(folder: Path, tiny: bool) -> dict[str, tuple[str, int, Callable[[Vers
 
 def main() -> None:
     parser = common.parser(__doc__, "release")
-    parser.add_argument("parts", nargs="+", choices=("pairs", "warm", "cold", "crf", "tile", "memory"))
+    parser.add_argument("parts", nargs="+", choices=("pairs", "warm", "cold", "xnet", "crf", "tile", "memory"))
     parser.add_argument("--commit", default="701ca3d")
     parser.add_argument("--tiny", action="store_true")
     options, rows = parser.parse_args(), []

@@ -176,8 +176,9 @@ def _on_a_line(points: Array, valid: Array, k: Array, rest: np.float32) -> Array
     # Positive floats sort as their bits do, and XLA sorts integers several times faster.
     ordered = jnp.sort(jnp.where(valid, values, jnp.inf).view(jnp.int32), stable=False).view(jnp.float32)
     ordered = jnp.pad(ordered, (0, runs), constant_values=jnp.inf)
-    first, last = ordered[:runs], lax.dynamic_slice(ordered, (jnp.maximum(k - 1, 0),), (runs,))
-    return jnp.maximum(values - first[:, None], last[:, None] - values).min(axis=0)
+    # A run moves on while the value beyond it is nearer than its first.
+    start = jnp.searchsorted(ordered[:runs] + lax.dynamic_slice(ordered, (k,), (runs,)), 2 * values)
+    return jnp.maximum(values - ordered[start], ordered[start + k - 1] - values)
 
 
 def _by_bisection(points: Array, valid: Array, k: Array, rest: np.float32) -> Array:

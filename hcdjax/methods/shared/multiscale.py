@@ -68,7 +68,7 @@ def cached_prior(pair: Pair, settings: ConfigDict) -> np.ndarray:
     def measure(_: Any, tile: Pair) -> dict[str, jax.Array]:
         return {"prior": prior(tile)}
 
-    alpha = map_pair(measure, (), pair, halo=prior.halo, align=prior.align, size=400, label="prior")["prior"]
+    alpha = map_pair(measure, (), pair, halo=prior.halo, align=prior.align, label="prior")["prior"]
     with suppress(OSError):  # The cache is only a convenience.
         path.parent.mkdir(parents=True, exist_ok=True)
         with bounded(path.parent), whole_or_not_at_all(path) as draft:

@@ -1,0 +1,81 @@
+"""Time and memory of each published schedule, from a few real steps of each stage and one inference of a scene.
+
+    python -m benchmarks.schedules [--methods ccdf] [--scene taizhou]
+
+Each method has a process of its own. A pretrained network runs on random weights, which cost the same.
+"""
+
+import math
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+import hcdjax
+from benchmarks import common
+from benchmarks.workloads import Stepper, Workload
+from hcdjax.config import DEFAULT_METHOD
+from hcdjax.data.scene import Pair
+from hcdjax.data.tiling import map_pair
+from hcdjax.methods import NAMES
+from hcdjax.methods.shared.multiscale import cached_prior
+from hcdjax.pipeline.prepare import set_up
+from hcdjax.runtime.allocator import keep_freed_memory
+from hcdjax.training.step import initial_model
+
+LEAST_STEPS, LEAST_SECONDS = 2, 3.0  # Of each stage.
+
+
+def measure(name: str, scene: str) -> dict[str, Any]:
+    keep_freed_memory()
+    setup, key = set_up(hcdjax.load_dataset(scene), hcdjax.load_config(f"{name}:paper")), jax.random.key(0)
+    method, data, pair, stages = replace(setup.method, pretrained=dict), setup.data, Pair.of(setup.data), []
+    data |= {"prior": np.nan_to_num(cached_prior(pair, setup.config.prior))} if method.uses_prior else {}
+    data |= method.prepare(key, data)
+    model = initial_model(method, data, key)
+    for stage in method.stages:
+        stepper, seconds = Stepper(Workload(method, model, data), stage), []
+        stepper.step = stepper.step.lower(*stepper.arguments).compile()
+        while len(seconds) < LEAST_STEPS or (sum(seconds) < LEAST_SECONDS and len(seconds) < stage.steps):
+            seconds.append(common.time_call(stepper))
+        model = stepper.arguments[0].model
+        stages.append({"steps": stage.steps, "updates": len(stage.refresh_at), "seconds": float(np.median(seconds))})
+    model = replace(model, constants=method.calibrate(model, data))
+    infer = partial(map_pair, method.measure, model, pair, halo=method.halo, align=method.align, label="score")
+    if not all(np.isfinite(values[pair.valid]).all() for values in infer().values()):
+        raise SystemExit(f"{name} gives values that are not finite.")
+    inference = common.time_call(infer)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return {"stages": stages, "inference_seconds": inference, "peak_gb": peak}
+
+
+def apart(name: str, scene: str) -> dict[str, Any]:
+    module = import_module("benchmarks.schedules")  # That process cannot look a function up in `__main__`.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(module.measure, name, scene).result()
+
+
+def main() -> None:
+    parser = common.parser(__doc__, "schedules")
+    parser.add_argument("--methods", nargs="+", default=[name for name in NAMES if name != DEFAULT_METHOD])
+    parser.add_argument("--scene", default="taizhou")
+    options = parser.parse_args()
+    journal, rows = common.Journal(options.output), []
+    for name in options.methods:
+        found = journal.get(f"{name}|{options.scene}", partial(apart, name, options.scene))
+        stages, inference = found["stages"], found["inference_seconds"]
+        whole = inference + sum(each["steps"] * each["seconds"] + each["updates"] * inference for each in stages)
+        steps = " + ".join(f"{each['steps']:,} × {each['seconds']:.2g}" for each in stages)
+        rows.append([f"`{name}:paper`", steps or "none", inference, found["peak_gb"], math.ceil(whole / 60)])
+    common.print_table(["Config", "Steps × seconds, by stage", "Inference, s", "Peak GB", "All of it, minutes"], rows)
+
+
+if __name__ == "__main__":
+    main()
