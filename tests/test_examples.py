@@ -3,11 +3,13 @@
 import json
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import hcdjax
 from tests.helpers import pair_flags
 
 ROOT = Path(__file__).parents[1]
@@ -42,3 +44,12 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     pair_flags(tmp_path, ("before", "after", "truth"))
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+
+
+def test_the_pool_in_the_docs_hands_back_results(tmp_path):
+    pair_flags(tmp_path)
+    (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/large-scenes.md").read_text(), re.DOTALL)
+    (tmp_path / "pool.py").write_text(script)
+    said = subprocess.run([sys.executable, "pool.py"], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    first, second = (float(line.split()[0]) for line in said.splitlines())
+    assert first == hcdjax.detect(tmp_path / "before.tif", tmp_path / "after.tif").metrics["changed_fraction"] != second

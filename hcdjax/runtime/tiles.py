@@ -80,12 +80,12 @@ def in_blocks(function: Callable[[Any], Maps], tile: Any, halo: int, align: int 
         return length - last, np.r_[0:last:stride, last]
 
     (height, tops), (width, lefts) = map(along, shape)
-    corners = np.int32([(top, left) for top in tops for left in lefts])
+    corners = np.array([(top, left) for top in tops for left in lefts], np.int32)
 
     def block(array: jax.Array, corner: Any) -> jax.Array:
         return lax.dynamic_slice(array, jnp.pad(corner, (0, array.ndim - 2)), (height, width, *array.shape[2:]))
 
-    def add(maps: Maps, corner: jax.Array) -> tuple[Maps, None]:
+    def add(maps: Maps, corner: Any) -> tuple[Maps, None]:
         """Later blocks overwrite the halo at the far sides, and keep their own at the near sides out."""
         top, left = halo * (corner > 0)
         kept = (np.arange(height)[:, None] >= top) & (np.arange(width) >= left)

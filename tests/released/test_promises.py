@@ -139,3 +139,11 @@ def test_former_defaults_overrule_no_choice():
     chosen = hcdjax.load_config("sparse_residual", {"crf.iterations": 2})
     resumed = with_former_defaults(chosen, DEFAULTS["5a346e2"]["sparse_residual:fast"])
     assert (resumed.crf.iterations, resumed.network.active_share) == (2, 0.1)
+
+
+@pytest.mark.parametrize("method", ["xnet", "acenet"])
+def test_a_california_run_goes_on_with_the_methods_own_defaults_that_it_began_with(method):
+    stored = DEFAULTS["701ca3d"][f"{method}:fast"] | {"dataset": "california"}
+    today = hcdjax.load_config(f"{method}_california")
+    assert today.train.patch != stored["train.patch"]
+    assert set(fields(from_fields(stored))) <= set(fields(with_former_defaults(today, stored)))
