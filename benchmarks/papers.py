@@ -132,8 +132,12 @@ EXPERIMENTS = {
         _unpublished(
             {
                 f"{when}, λz = {weight}": f"train.first_weight=zero loss.alignment={weight} {settings}"
-                for when, settings in (("Π stays 0", "train.updates="), ("Π starts at 0", ""))
-                for weight in (0, 0.1)
+                for when, settings, weights in (
+                    ("Π stays 0", "train.updates=", (0, 0.1, 25.6)),
+                    ("Π stays 0, four times the steps", "train.updates= train.steps=1920", (0, 0.1)),
+                    ("Π starts at 0", "", (0, 0.1, 25.6)),
+                )
+                for weight in weights
             }
         ),
         _CODES,
@@ -159,7 +163,7 @@ EXPERIMENTS = {
         "Table I",
         "Each scene is left out of its own training.",
         _TOUATIS,
-        {"Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880))},
+        {"Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880)), "Knee": (f"{_AS_PUBLISHED} threshold=knee", ())},
         ("oa", "kappa", "raw_auc", "changed_fraction", "best_oa"),
     ),
     "sparse_residual_sweeps": Experiment(
