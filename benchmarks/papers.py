@@ -163,7 +163,7 @@ EXPERIMENTS = {
         "Table I",
         "Each scene is left out of its own training.",
         _TOUATIS,
-        {"Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880)), "Knee": (f"{_AS_PUBLISHED} threshold=knee", ())},
+        {"Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880))},
         ("oa", "kappa", "raw_auc", "changed_fraction", "best_oa"),
     ),
     "sparse_residual_sweeps": Experiment(
@@ -186,7 +186,7 @@ EXPERIMENTS = {
         ("california", "shuguang"),
         {
             "`fast`": ("", (0.365,)),
-            "Without its changes": ("loss.adversarial=1 train.approximator_pace=1 train.first_update=1", ()),
+            "One learning rate": ("train.approximator_pace=1", ()),
         },
     ),
     "ccdf": Experiment(

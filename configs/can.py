@@ -16,10 +16,8 @@ def get_config(schedule: str = "fast") -> ConfigDict:
     # An epoch of zero steps takes as many as cover the scene.
     config.train = {"epochs": 20, "steps_per_epoch": 0, "batch": 100, "learning_rate": 1e-4}
     config.train.approximator_pace = 1.0  # Its learning rate, in multiples of the others'.
-    config.train.first_update = 1  # The flags are updated after this epoch, and each later one.
     if schedule == "fast":
         config.update(smoothing=3.0, clip_deviations=4.0)
         config.train.update(steps_per_epoch=50)
-        config.train.update(approximator_pace=20.0, first_update=4)  # Or a rare cover is flagged before it is learnt.
-        config.loss.adversarial = 0.1  # Or the discriminator may throw the generator off at the last.
+        config.train.approximator_pace = 20.0  # Or ground is flagged before it is learnt, and then never is.
     return config

@@ -25,7 +25,6 @@ TINY = {
         "network.widths": (4,),
         "network.discriminator_widths": (3,),
         "train.epochs": 2,
-        "train.first_update": 1,
         "train.steps_per_epoch": 2,
     },
     "sparse_residual": {

@@ -121,6 +121,6 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
         },
         optimizer=optax.chain(optax.adam(config.train.learning_rate), optax.masked(faster, is_approximator)),
         refresh=refresh,
-        refresh_at=range(config.train.get("first_update", 1) * epoch, config.train.epochs * epoch, epoch),
+        refresh_at=range(epoch, config.train.epochs * epoch, epoch),
     )
     return Method(partial(measure, source=source, target=target), SIDE, SIDE, networks, [stage], prepare=prepare)

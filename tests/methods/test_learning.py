@@ -27,7 +27,7 @@ SETTINGS = {
     },
     "can": {
         **_BRIEF, "network.widths": (16,), "train.batch": 32, "train.learning_rate": 3e-3, "train.epochs": 4,
-        "train.steps_per_epoch": 100, "train.approximator_pace": 1.0, "train.first_update": 1,
+        "train.steps_per_epoch": 100, "train.approximator_pace": 1.0,
     },
     "sparse_residual": {
         "smoothing": 1.0, "window": 3, "network.widths": (12,), "prior.scales": ((1, 20),), "train.epochs": (60,),

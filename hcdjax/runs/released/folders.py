@@ -29,7 +29,7 @@ _CALIFORNIA: dict[str, tuple[Any, ...]] = {
 FORMER_DEFAULTS: dict[str, dict[str, tuple[Any, ...]]] = {
     "acenet_california:fast": _CALIFORNIA | {"loss.adversarial": (1.0,), "loss.weight_decay": (1e-3,)},
     "xnet_california:fast": _CALIFORNIA,
-    "can:fast": {"train.approximator_pace": (1.0,), "train.first_update": (1,), "loss.adversarial": (1.0,)},
+    "can:fast": {"train.approximator_pace": (1.0,)},
     "cae:fast": {"train.first_weight": ("zero",)},
     "cross_prediction:fast": {
         "align.enabled": (False,),
