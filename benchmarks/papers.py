@@ -179,16 +179,6 @@ EXPERIMENTS = {
         ("oa",),
         averaged=True,
     ),
-    "can": Experiment(
-        "can",
-        "Tables III and IV of the X-Net paper",
-        "What `fast` changes against a collapse.",
-        ("california", "shuguang"),
-        {
-            "`fast`": ("", (0.365,)),
-            "One learning rate": ("train.approximator_pace=1", ()),
-        },
-    ),
     "ccdf": Experiment(
         "ccdf",
         "Table II",
