@@ -1,5 +1,7 @@
 """Small scenes, files and configs that several tests share."""
 
+import json
+import os
 import subprocess
 import sys
 from functools import cache
@@ -112,3 +114,11 @@ def finish(process):
     finally:
         process.kill()
     return process.returncode, output
+
+
+def optimised_metrics(config, dataset, data_dir, folder):
+    """Of a run on a real scene, in a process of its own: the tests' unoptimised code would take minutes."""
+    flags = f"--config={config}", f"--dataset={dataset}", f"--data_dir={data_dir}", "--nodownload"
+    status, said = finish(start(*flags, f"--workdir={folder}", env={**os.environ, "XLA_FLAGS": ""}))
+    assert status == 0, said
+    return json.loads((folder / "metrics.json").read_text())

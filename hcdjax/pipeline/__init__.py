@@ -22,7 +22,7 @@ from hcdjax.hints.checks import CHECKS_FILE, Checked
 from hcdjax.hints.files import Hints
 from hcdjax.hints.store import CorrectionsFile
 from hcdjax.pipeline.conclude import Result, conclude, fitting_seconds
-from hcdjax.pipeline.correct import correct
+from hcdjax.pipeline.correct import correct as corrected
 from hcdjax.pipeline.fit import fit
 from hcdjax.pipeline.instructions import Instructions
 from hcdjax.pipeline.kinds import sort_into_kinds
@@ -149,4 +149,4 @@ def _read_back(folder: Path, scene: Scene, detector: Detector) -> Detection:
 
 
 def _as_written(folder: Path, scene: Scene, model: Detector, told: Instructions, corrections: Corrections) -> Detection:
-    return correct(told.applied_to(_read_back(folder, scene, model)), corrections, folder)
+    return corrected(told.applied_to(_read_back(folder, scene, model)), corrections, folder)

@@ -14,7 +14,7 @@ from hcdjax.pipeline.prepare import set_up
 from hcdjax.training.method import Sizes
 from hcdjax.training.model import Model
 from hcdjax.training.step import initial_model, initial_state, initialised, make_train_step
-from tests.helpers import TINY, small_pair, tiny_config
+from tests.helpers import TINY, optimised_metrics, small_pair, tiny_config
 
 KEY = jax.random.key(0)
 
@@ -125,9 +125,8 @@ def test_irmad_reaches_the_published_map(data_dir):
     assert result.metrics["kappa"] > 0.92
 
 
-def test_the_sparse_residual_model_finds_shuguangs_buildings_without_labels(data_dir):
-    scene = hcdjax.load_dataset("shuguang", data_dir, download=False)
-    assert hcdjax.run(scene, hcdjax.load_config("sparse_residual")).metrics["kappa"] > 0.4
+def test_the_sparse_residual_model_finds_shuguangs_buildings_without_labels(data_dir, tmp_path):
+    assert optimised_metrics("sparse_residual", "shuguang", data_dir, tmp_path)["kappa"] > 0.4
 
 
 @pytest.mark.parametrize("named", [True, False])

@@ -8,7 +8,7 @@ import hcdjax
 from hcdjax.config import fields
 from hcdjax.ops.crf import dense_crf
 from hcdjax.training.method import Sizes
-from tests.helpers import small_pair, tiny_config
+from tests.helpers import optimised_metrics, small_pair, tiny_config
 
 PRIOR = {"prior.scales", "prior.neighbour_share", "crf.iterations", "crf.later_bands"}
 
@@ -32,9 +32,8 @@ def test_a_method_without_that_variant_refuses_it():
         hcdjax.load_config("sccn:authors")
 
 
-def test_the_authors_prior_reaches_its_published_auc(data_dir):
-    scene = hcdjax.load_dataset("shuguang", data_dir, download=False)
-    assert hcdjax.run(scene, hcdjax.load_config("prior:authors")).metrics["auc"] > 0.82
+def test_the_authors_prior_reaches_its_published_auc(data_dir, tmp_path):
+    assert optimised_metrics("prior:authors", "shuguang", data_dir, tmp_path)["auc"] > 0.82
 
 
 def test_the_filter_can_attend_to_the_first_band_alone():
