@@ -154,7 +154,7 @@ def test_speed_traces_every_case(benchmark, tmp_path):
 
 
 def test_accelerator_holds_every_case_to_a_second_process(benchmark, tmp_path):
-    rows = benchmark("accelerator", "--tiny", "--methods", "can")
+    rows = benchmark("accelerator", "--tiny", "--methods", "xnet")
     assert len(rows) == 4 + 2
     assert all(row["agrees"] for row in rows.values())
     assert "| 1 × cpu, ms |" in (tmp_path / "out.md").read_text()
