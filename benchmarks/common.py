@@ -2,12 +2,16 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +55,17 @@ def time_calls(function: Callable[[], Any], repeats: int) -> float:
     """The median seconds of a call, after a first one that compiles."""
     time_call(function)
     return statistics.median(time_call(function) for _ in range(repeats))
+
+
+def apart(module: str, function: str, *arguments: Any) -> Any:
+    """A call in a process of its own. By name, since that process cannot look a function up in `__main__`."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(getattr(import_module(f"benchmarks.{module}"), function), *arguments).result()
+
+
+def peak_gb(usage: Any) -> float:
+    """From a `resource.struct_rusage`."""
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def _cell(value: Any) -> str:

@@ -11,9 +11,6 @@ import sys
 import tempfile
 import time
 import zipfile
-from concurrent.futures import ProcessPoolExecutor
-from importlib import import_module
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -91,9 +88,7 @@ def write_products(folder: Path, side: int) -> dict[str, Path]:
 
 def write_apart(folder: Path, side: int, zipped: bool) -> dict[str, Path]:
     """In a process of its own, since a child's peak memory starts from that of its parent."""
-    module = import_module("benchmarks.large_scenes")  # That process cannot look a function up in `__main__`.
-    with ProcessPoolExecutor(1, get_context("spawn")) as writer:
-        return writer.submit(module.write_products if zipped else module.write_pair, folder, side).result()
+    return common.apart("large_scenes", "write_products" if zipped else "write_pair", folder, side)
 
 
 def measure(folder: Path, inputs: dict[str, Path], method: str) -> dict[str, float]:
@@ -116,11 +111,7 @@ def measure(folder: Path, inputs: dict[str, Path], method: str) -> dict[str, flo
     if status:
         raise SystemExit(f"{method} failed.")
     kappa = json.loads((folder / "run" / "metrics.json").read_text())["kappa"]
-    return {
-        "seconds": round(seconds),
-        "peak_gb": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
-        "kappa": kappa,
-    }
+    return {"seconds": round(seconds), "peak_gb": common.peak_gb(usage), "kappa": kappa}
 
 
 def main() -> None:

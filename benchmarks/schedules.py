@@ -6,13 +6,9 @@ Each method has a process of its own. A pretrained network runs on random weight
 """
 
 import math
-import multiprocessing
 import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -52,14 +48,8 @@ def measure(name: str, scene: str) -> dict[str, Any]:
     if not all(np.isfinite(values[pair.valid]).all() for values in infer().values()):
         raise SystemExit(f"{name} gives values that are not finite.")
     inference = common.time_call(infer)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    peak = common.peak_gb(resource.getrusage(resource.RUSAGE_SELF))
     return {"stages": stages, "inference_seconds": inference, "peak_gb": peak}
-
-
-def apart(name: str, scene: str) -> dict[str, Any]:
-    module = import_module("benchmarks.schedules")  # That process cannot look a function up in `__main__`.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(module.measure, name, scene).result()
 
 
 def main() -> None:
@@ -69,7 +59,9 @@ def main() -> None:
     options = parser.parse_args()
     journal, rows = common.Journal(options.output), []
     for name in options.methods:
-        found = journal.get(f"{name}|{options.scene}", partial(apart, name, options.scene))
+        found = journal.get(
+            f"{name}|{options.scene}", partial(common.apart, "schedules", "measure", name, options.scene)
+        )
         stages, inference = found["stages"], found["inference_seconds"]
         whole = inference + sum(each["steps"] * each["seconds"] + each["updates"] * inference for each in stages)
         steps = " + ".join(f"{each['steps']:,} × {each['seconds']:.2g}" for each in stages)
