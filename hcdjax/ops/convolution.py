@@ -1,9 +1,9 @@
 """A same-size convolution that is fast on the CPU.
 
-A wide 3×3 one takes a quarter of the multiplications by Winograd's F(4×4, 3×3), as in Lavin and Gray, "Fast
-Algorithms for Convolutional Neural Networks": each 4×4 block of the output is Aᵀ[(G g Gᵀ) ⊙ (Bᵀ d B)]A, for the kernel
-g and the 6×6 block d around it. In float32 the error is about 1e-5 of the largest value. Narrower floats are too
-coarse for it.
+A wide 3×3 one takes a quarter of the multiplications or less by Winograd's F(m×m, 3×3), as in Lavin and Gray, "Fast
+Algorithms for Convolutional Neural Networks": each m×m block of the output is Aᵀ[(G g Gᵀ) ⊙ (Bᵀ d B)]A, for the kernel
+g and the n×n block d around it, n = m + 2. In float32 the error is about 1e-5 of the largest value. Narrower floats
+are too coarse for it.
 """
 
 from functools import partial
@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 MANY_CHANNELS = 16  # Fewer leave most of a vector register idle.
+HUGE_IMAGE = 160**2  # Pixels. The transforms of several such images would take too much memory.
 # Below these, the faster algorithms take longer to compile than they save.
 LARGE_IMAGE = 48**2  # Pixels.
 MUCH_WORK = 5e6  # Multiplications for one tap.
-HUGE_IMAGE = 160**2  # Pixels.
 
 
 def plain_convolve(images: Array, kernel: Array) -> Array:
@@ -61,7 +61,7 @@ def _cpu_convolve(images: Array, kernel: Array) -> Array:
         return lax.map(lambda image: _cpu_convolve(image[None], kernel)[0], images)
     if _suits_winograd(images, kernel):
         return _winograd(images, kernel)
-    if size == 3 and images.shape[1] * images.shape[2] >= LARGE_IMAGE and outputs < min(inputs, MANY_CHANNELS):
+    if size == 3 and _is_large(images) and outputs < min(inputs, MANY_CHANNELS):
         return _multiply_then_shift(images, kernel)
     return plain_convolve(images, kernel)
 
@@ -79,8 +79,11 @@ def _cpu_gradients(images: Array, kernel: Array, cotangent: Array) -> tuple[Arra
     return _cpu_convolve(cotangent, _adjoint(kernel)), kernel_gradient
 
 
+def _is_large(images: Array) -> bool:
+    return images.shape[1] * images.shape[2] >= LARGE_IMAGE
+
+
 def _is_crowded(images: Array) -> bool:
-    """Whether to go image by image, since the transforms take several times their memory."""
     return len(images) > 1 and images.shape[1] * images.shape[2] >= HUGE_IMAGE
 
 
@@ -99,7 +102,8 @@ def _unfolded_gradient(images: Array, cotangent: Array, size: int) -> Array:
     (_, height, width, inputs), margin = images.shape, (size // 2, size // 2)
     if size == 3:  # Shifted planes are plain copies. More than nine take long to compile.
         planes = lax.optimization_barrier(jnp.pad(jnp.moveaxis(images, -1, 0), ((0, 0), (0, 0), margin, margin)))
-        shifted = jnp.stack([planes[..., i : i + height, j : j + width] for i, j in np.ndindex(3, 3)])
+        across = jnp.stack([planes[..., j : j + width] for j in range(3)])
+        shifted = jnp.stack([across[..., i : i + height, :] for i in range(3)])
     else:
         shifted = jnp.moveaxis(unfold(images, size), -1, 0)
     product = shifted.reshape(size * size * inputs, -1) @ cotangent.reshape(-1, cotangent.shape[3])
@@ -117,44 +121,46 @@ def _multiply_then_shift(images: Array, kernel: Array) -> Array:
     return jnp.moveaxis(sum(shifted, zero), 0, -1)
 
 
-_POINTS = np.array([0, 1, -1, 2, -2])  # The polynomials are evaluated here and at infinity.
+def _transforms(images: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A [n, m], B [n, n], and g ↦ G g Gᵀ column by column [n², 9].
 
-
-def _evaluation(terms: int) -> np.ndarray:
-    return np.vstack([np.vander(_POINTS, terms, increasing=True), np.eye(terms)[-1]])
-
-
-A, B, G = (m.round(12).astype(np.float32) for m in (_evaluation(4), np.linalg.inv(_evaluation(6)), _evaluation(3)))
-KERNEL_TRANSFORM = np.einsum("cj,ri->crij", G, G).reshape(36, 9)  # G g Gᵀ, column by column.
+    Larger blocks save more multiplications, but leave a small image with products too small to run fast.
+    """
+    m = 6 if _is_large(images) else 4
+    points = [0, 1, -1, 2, -2, 0.5, -0.5][: m + 1]  # The polynomials are evaluated here and at infinity.
+    a, b, g = (np.vstack([np.vander(points, terms, increasing=True), np.eye(terms)[-1]]) for terms in (m, m + 2, 3))
+    squared = np.einsum("cj,ri->crij", g, g).reshape(-1, 9)
+    return a.astype(np.float32), np.linalg.inv(b).astype(np.float32), squared.astype(np.float32)
 
 
 def _winograd(images: Array, kernel: Array) -> Array:
     """With zero padding: [N, H, W, Cin], [3, 3, Cin, Cout] → [N, H, W, Cout]."""
-    count, height, width, inputs = images.shape
-    rows, cols = -(-height // 4), -(-width // 4)
-    products = _transformed_blocks(B.T, images) @ (KERNEL_TRANSFORM @ kernel.reshape(9, -1)).reshape(36, inputs, -1)
-    half = (A.T @ products.reshape(6, -1)).reshape(4, 6, -1)
-    blocks = (np.broadcast_to(A.T, (4, 4, 6)) @ half).reshape(4, 4, count * rows, cols, -1)
-    return blocks.transpose(2, 1, 3, 0, 4).reshape(count, 4 * rows, 4 * cols, -1)[:, :height, :width]
+    (count, height, width, inputs), (a, b, g) = images.shape, _transforms(images)
+    n, m = a.shape
+    rows, cols = -(-height // m), -(-width // m)
+    products = _transformed_blocks(b.T, images) @ (g @ kernel.reshape(9, -1)).reshape(n * n, inputs, -1)
+    half = (a.T @ products.reshape(n, -1)).reshape(m, n, -1)
+    blocks = (np.broadcast_to(a.T, (m, m, n)) @ half).reshape(m, m, count * rows, cols, -1)
+    return blocks.transpose(2, 1, 3, 0, 4).reshape(count, m * rows, m * cols, -1)[:, :height, :width]
 
 
 def _winograd_gradient(images: Array, cotangent: Array) -> Array:
     """[N, H, W, Cin], [N, H, W, Cout] → [3, 3, Cin, Cout]."""
-    products = jnp.einsum("pbx,pby->pxy", _transformed_blocks(B.T, images), _transformed_blocks(A, cotangent))
-    return (KERNEL_TRANSFORM.T @ products.reshape(36, -1)).reshape(3, 3, *products.shape[1:])
+    a, b, g = _transforms(images)
+    products = jnp.einsum("pbx,pby->pxy", _transformed_blocks(b.T, images), _transformed_blocks(a, cotangent))
+    return (g.T @ products.reshape(len(g), -1)).reshape(3, 3, *products.shape[1:])
 
 
 def _transformed_blocks(matrix: np.ndarray, images: Array) -> Array:
-    """M d Mᵀ, column by column, for the block d around each 4×4 one: [6, side], [N, H, W, C] → [36, blocks, C]."""
-    (_, height, width, channels), side = images.shape, matrix.shape[1]
-    margin = (side - 4) // 2
-    padded = jnp.pad(images, ((0, 0), (margin, margin + -height % 4), (margin, margin + -width % 4), (0, 0)))
+    """M d Mᵀ, column by column, for the block d around each m×m one: [n, side], [N, H, W, C] → [n², blocks, C]."""
+    (_, height, width, channels), (n, side) = images.shape, matrix.shape
+    m = n - 2
+    margin = (side - m) // 2
+    padded = jnp.pad(images, ((0, 0), (margin, margin + -height % m), (margin, margin + -width % m), (0, 0)))
 
-    def taps(array: Array, axis: int) -> list[Array]:
+    def along(array: Array, axis: int) -> Array:
         """Slices stay plain copies, where XLA's gather and transpose work out an index for every number."""
-        return [lax.slice_in_dim(array, i, array.shape[axis] - side + i + 1, 4, axis) for i in range(side)]
+        taps = [lax.slice_in_dim(array, i, array.shape[axis] - side + i + 1, m, axis) for i in range(side)]
+        return jnp.tensordot(matrix, jnp.stack(taps), axes=1)
 
-    half = taps(jnp.tensordot(matrix, jnp.stack(taps(padded, 1)), axes=1), 3)
-    # One side is written out, which saves a copy. XLA would fuse two such sums, and repeat the first.
-    mixed = [sum(weight * x for weight, x in zip(row, half, strict=True) if weight) for row in matrix]
-    return jnp.stack(mixed).reshape(36, -1, channels)
+    return along(along(padded, 1), 3).reshape(n * n, -1, channels)

@@ -15,7 +15,7 @@ from hcdjax.ops.convolution import convolve, plain_convolve
         (7, 10, 3, 5, 2),
         (7, 10, 9, 3, 1),
         (16, 16, 3, 100, 101),  # Enough work for Winograd's algorithm.
-        (49, 51, 3, 40, 30),
+        (49, 51, 3, 40, 30),  # Its larger blocks.
         (160, 161, 3, 2, 3),  # Image by image.
         (50, 49, 3, 20, 3),
         (50, 49, 3, 3, 20),
