@@ -39,9 +39,13 @@ def initialised(method: Method, model: Model, data: Tree, key: Array) -> Model:
 
 
 def initial_state(stage: Stage, model: Model) -> TrainState:
-    optimizer = [stage.optimizer.init(moved(model.params, terms)) for terms in _turns(stage)]
-    # Each leaf gets a buffer of its own, which the step may then overwrite, and a firm type.
-    return jax.tree.map(lambda x: jnp.array(x, x.dtype), TrainState(jnp.int32(0), model, optimizer))
+    @jax.jit  # Or each shape would compile by itself.
+    def start(model: Model) -> TrainState:
+        optimizer = [stage.optimizer.init(moved(model.params, terms)) for terms in _turns(stage)]
+        # Each leaf gets a buffer of its own, which the step may then overwrite, and a firm type.
+        return jax.tree.map(lambda x: jnp.array(x, x.dtype), TrainState(jnp.int32(0), model, optimizer))
+
+    return start(model)
 
 
 def make_train_step(stage: Stage) -> Callable[[TrainState, Tree, Array], tuple[TrainState, Tree]]:
