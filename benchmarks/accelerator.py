@@ -102,7 +102,7 @@ def main() -> None:
     parser.add_argument("--reference", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     keep_freed_memory()
-    outcomes = {case.name: outcome(case) for case in cases(options.methods, 80 if options.tiny else 256)}
+    outcomes = {case.name: outcome(case) for case in cases(options.methods, 32 if options.tiny else 256)}
     if options.reference:
         options.reference.write_bytes(pickle.dumps({name: tuple(each) for name, each in outcomes.items()}))
         return

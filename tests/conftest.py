@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,9 +11,19 @@ from hypothesis import HealthCheck, settings
 ROOT = Path(__file__).parents[1]
 DATA_DIR = Path(os.environ.get("HCDJAX_DATA_DIR") or ROOT.parent / "shared/data").expanduser().absolute()
 
+
+def _quickest_compiler():
+    """Tests spend their time compiling. XLA's older emitters take a third of it, but an unknown flag is fatal."""
+    unoptimised = "--xla_backend_optimization_level=0"
+    older = f"{unoptimised} --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2)"]
+    refused = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": older}, capture_output=True).returncode
+    return unoptimised if refused else older
+
+
 # Set before JAX starts, and handed on to every process that a test starts.
 os.environ["HCDJAX_CACHE_DIR"] = os.environ.setdefault("HCDJAX_TEST_CACHE", tempfile.mkdtemp(prefix="hcdjax-"))
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # Tests spend their time compiling.
+os.environ["XLA_FLAGS"] = _quickest_compiler()
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 settings.register_profile(
