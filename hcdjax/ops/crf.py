@@ -12,6 +12,9 @@ from jax.scipy.special import logit
 
 from hcdjax.ops.filters import blur, blur_radius
 
+# XLA's CPU backend vectorises a line only if its threads get equal shares, and is otherwise five times as slow.
+EVENLY_SHARED = 1680  # Has the divisors 1 to 8, 10, 12, 16 and more.
+
 
 @partial(jax.jit, static_argnames=("iterations", "spatial_sigma"))
 def dense_crf(
@@ -43,13 +46,14 @@ def _bilateral(features: Array, sigma: float) -> Callable[[Array], Array]:
     gap between them, so that an offset is one contiguous slice.
     """
     (height, width), gap = features.shape[1:], blur_radius(sigma)
-    length, reach = height * (width + gap), gap * (width + gap + 1)
+    used = height * (width + gap)
+    length, reach = (size + -size % EVENLY_SHARED for size in (used, gap * (width + gap + 1)))
     offsets, masses = _quadrature(sigma)
     steps = offsets @ np.array([width + gap, 1], np.int32)
     forward = steps[steps > 0]
 
     def in_line(image: Array) -> Array:
-        return jnp.pad(jnp.pad(image, ((0, 0), (0, gap))).ravel(), reach)
+        return jnp.pad(jnp.pad(image, ((0, 0), (0, gap))).ravel(), (reach, reach + length - used))
 
     def ahead(line: Array, step: Array | int) -> Array:
         return lax.dynamic_slice(line, (reach + step,), (length,), allow_negative_indices=False)
@@ -77,7 +81,7 @@ def _bilateral(features: Array, sigma: float) -> Callable[[Array], Array]:
             return total + ahead(weight, 0) * ahead(line, step) + ahead(weight, -step) * ahead(line, -step), None
 
         total = lax.scan(add, masses[steps == 0].sum() * ahead(line, 0), (forward, weights))[0]
-        return total.reshape(height, -1)[:, :width]
+        return total[:used].reshape(height, -1)[:, :width]
 
     return apply
 

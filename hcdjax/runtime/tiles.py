@@ -53,7 +53,7 @@ def map_tiles(
 
     Unless they are wanted `everywhere`, only the first process yields any.
     """
-    tiles = split(area, size, align)
+    tiles = split(area, size, math.lcm(align, 2))  # A CPU's threads are slow on an odd count of pixels.
     results = devices.parallel_map(function, shared, (tile.grown(halo) for tile in tiles), read, everywhere)
     with progress_bar(label, len(tiles)) as bar:
         for number, (tile, maps) in enumerate(zip(tiles, results, strict=True)):
