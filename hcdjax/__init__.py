@@ -5,7 +5,7 @@ from typing import Any
 
 from hcdjax.runtime import forks as _forks  # noqa: F401  It must see every fork from here on.
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each name's module is imported on first use, so that `--help` need not wait for JAX.
 _MODULES = {

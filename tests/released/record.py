@@ -37,7 +37,14 @@ XNET = [
     "--config.crf.spatial_sigma=2",
     "--config.checkpoint_seconds=0",
 ]
-RUNS = {"default": [], "darker": ["--look_for=darker"], "hinted": [], "irmad": ["--config=irmad"], "xnet": XNET}
+RUNS = {
+    "default": [],
+    "darker": ["--look_for=darker"],
+    "hinted": [],
+    "checked": ["--kinds=1", "--min_area=500", "--check=20"],
+    "irmad": ["--config=irmad"],
+    "xnet": XNET,
+}
 PAIR = ["--before=before.tif", "--after=after.tif"]
 BULKY = ("report.html", "overview.png", "changes.geojson", "losses.csv", ".lock")  # Nothing reads them again.
 
@@ -123,11 +130,23 @@ def correct_on_the_page(command, folder):
         page.terminate()
 
 
+def answer_checks(command, folder):
+    """As in a GIS: all but the last two places are answered, and the first has a note."""
+    path = folder / "checked/checks.geojson"
+    content = json.loads(path.read_text())
+    for feature, answer in zip(content["features"], ["yes", "no", "no", "?", "no", "yes"] * 3, strict=False):
+        feature["properties"]["changed"] = answer
+    content["features"][0]["properties"]["note"] = "seen from the road"
+    path.write_text(json.dumps(content))
+    subprocess.run([*command, *RUNS["checked"], f"--checks={path}", "--workdir=checked"], cwd=folder, check=True)
+
+
 def write_runs(folder):
     command = [sys.executable, "-m", "hcdjax.main", *PAIR]
     for name, arguments in RUNS.items():
         subprocess.run([*command, *arguments, f"--workdir={name}"], cwd=folder, check=True)
     correct_on_the_page(command[: -len(PAIR)], folder)
+    answer_checks(command, folder)
     process = subprocess.Popen([*command, *XNET, "--workdir=stopped"], cwd=folder)
     while not (folder / "stopped/checkpoints/90").exists():
         time.sleep(0.001)

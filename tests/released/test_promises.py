@@ -18,7 +18,7 @@ from tests.released import record
 from tests.review.test_review import saved
 
 HERE = Path(__file__).parent
-RELEASES = ("5a346e2", "701ca3d")
+RELEASES = ("5a346e2", "701ca3d", "e7e668e")
 PROMISED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
 DEFAULTS = {release: json.loads((HERE / release / "defaults.json").read_text()) for release in RELEASES}
 FINISHED = [(release, run) for release in RELEASES for run in record.RUNS if (HERE / release / run).exists()]
@@ -61,7 +61,7 @@ def test_every_call_still_binds(release, offered):
         assert not [each for each in set(new) - set(old) if each.endswith("required")], name
 
 
-@pytest.mark.parametrize(("release", "run"), [each for each in FINISHED if each[1] != "hinted"])
+@pytest.mark.parametrize(("release", "run"), [each for each in FINISHED if each[1] not in ("hinted", "checked")])
 def test_a_stored_model_gives_the_map_that_it_gave(run, stored, cli):
     status, said = cli(*record.PAIR, f"--model={run}", "--workdir=again")
     assert status == 0, said
@@ -118,6 +118,17 @@ def test_a_released_run_opens_for_review_and_saves(release, run, stored):
     assert (read_band(f"{run}/change_map.tif")[3, 3], earlier) == (1, 2 * (run == "hinted"))
     unaided = HERE / release / run.replace("hinted", "default") / "change_map.tif"
     assert_array_equal(read_band(f"{run}/change_map_unaided.tif"), read_band(unaided))
+
+
+@pytest.mark.parametrize("release", RELEASES[2:])
+def test_a_released_folders_checks_and_choices_are_kept(release, stored, cli):
+    status, log = cli(*record.PAIR, "--workdir=checked")
+    assert status == 0, log
+    for name in ("checks.geojson", "hints.geojson"):
+        assert Path("checked", name).read_text() == (HERE / release / "checked" / name).read_text()
+    found, kept = (json.loads((at / "checked/metrics.json").read_text()) for at in (Path(), HERE / release))
+    for name in ("checked", "aid", "min_area", "changed_pixels"):
+        assert found[name] == kept[name]
 
 
 @each_release
