@@ -25,12 +25,13 @@ import numpy as np
 import hcdjax
 from benchmarks import common
 from benchmarks.speed import pure_functions
-from benchmarks.workloads import Stepper, Workload
-from hcdjax.config import changed, fields
-from hcdjax.data.scene import Pair
+from benchmarks.workloads import BANDS, Stepper, Workload
+from hcdjax.config import fields, with_overrides
 from hcdjax.methods import NAMES
 from hcdjax.ops.cca import CCA
+from hcdjax.pair import Pair
 from hcdjax.runtime.allocator import keep_freed_memory
+from hcdjax.training.scoring import tile_function
 
 EXACT, ROUNDED = 2e-3, 5e-2  # Convolutions run at the device's default precision, which on a TPU is bfloat16's.
 REPEATS = 5
@@ -56,13 +57,16 @@ def cases(methods: list[str], side: int) -> Iterator[Case]:
         yield Case(pure.name, EXACT, pure.call, lambda out: [out.correlations if isinstance(out, CCA) else out])
     for name in methods:
         config = hcdjax.load_config(name)
-        config = changed(config, {field: COMPARABLE[field] for field, _ in fields(config) if field in COMPARABLE})
+        config = with_overrides(
+            config, {field: COMPARABLE[field] for field, _ in fields(config) if field in COMPARABLE}
+        )
         method, model, data = workload = Workload.of(config, side)
         for stage in method.stages:  # The optimiser's state holds the gradient.
             stepper = Stepper(workload, stage)
             yield Case(f"`{name}` step, {stage.name}", ROUNDED, stepper, lambda out: [out[0].optimizer, out[1]])
         model = replace(model, constants=method.calibrate(model, data))
-        inference = partial(jax.jit(method.measure), *jax.device_put((model, Pair.of(data))))
+        on_tile, _ = tile_function(method.measure, model, BANDS, smoothing=0)
+        inference = partial(jax.jit(on_tile), *jax.device_put((model, Pair.of(data))))
         yield Case(f"`{name}` inference", ROUNDED, inference, lambda maps: list(maps.values()))
 
 

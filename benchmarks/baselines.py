@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from hcdjax import metrics
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
-from hcdjax.ops import metrics, thresholds
+from hcdjax.ops import thresholds
 
 SIGMA = 2.0
 

@@ -16,20 +16,20 @@ import hcdjax
 from benchmarks import common
 from benchmarks.scenes import Case, cases
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.hints.checks import Checks
-from hcdjax.pipeline.check import checked, sample_of
-from hcdjax.runs.detection import Detection
+from hcdjax.corrections.applying import Corrected
+from hcdjax.corrections.checks import Checks
+from hcdjax.corrections.estimates import checked, sample_of
 
 FIGURES = ("changed_fraction", "precision", "recall")
 
 
-def simulate(detection: Detection, true: list[float], counts: list[int], trials: int) -> dict[str, Any]:
+def simulate(current: Corrected, true: list[float], counts: list[int], trials: int) -> dict[str, Any]:
     """By count, for each trial: the area's error and half-width as shares of it, and whether each interval holds."""
-    truth, rows = detection.scene.truth.read()[..., 0] == 1, {str(count): [] for count in counts}
+    truth, rows = current.detection.scene.truth.read()[..., 0] == 1, {str(count): [] for count in counts}
     for seed in range(trials):
-        sample = sample_of(detection, seed)
+        sample = sample_of(current, seed)
         for count in counts:
-            found = checked(detection, Checks(sample, {place: bool(truth[place]) for place in sample.places[:count]}))
+            found = checked(current, Checks(sample, {place: bool(truth[place]) for place in sample.places[:count]}))
             area = found["changed_fraction"]
             holds = [found[name]["low"] <= x <= found[name]["high"] for name, x in zip(FIGURES, true, strict=True)]
             errors = abs(area["estimate"] / true[0] - 1), (area["high"] - area["low"]) / 2 / true[0]
@@ -44,7 +44,7 @@ def measure(case: Case, options: Any) -> dict[str, Any] | None:
     result = hcdjax.run(scene, hcdjax.load_config(options.method))
     found = result.metrics
     share = (found["tp"] + found["fn"]) / sum(found[name] for name in ("tp", "fp", "fn", "tn"))
-    figures = simulate(result._detection, [share, found["precision"], found["recall"]], options.counts, options.trials)
+    figures = simulate(result._current, [share, found["precision"], found["recall"]], options.counts, options.trials)
     return {"counting": abs(found["changed_fraction"] / share - 1), **figures}
 
 

@@ -21,8 +21,8 @@ import hcdjax
 from benchmarks import baselines, common
 from benchmarks.runs import parse_settings
 from benchmarks.scenes import Case, cases
+from hcdjax import metrics
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.ops import metrics
 from hcdjax.outputs.report import pictures
 from hcdjax.pipeline.judge import DOUBT
 from hcdjax.runtime.allocator import keep_freed_memory

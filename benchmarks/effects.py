@@ -6,11 +6,10 @@ import jax
 import numpy as np
 
 import hcdjax
-from hcdjax.data.scene import DATES, Scene
-from hcdjax.data.tiling import map_pair
-from hcdjax.ops.difference import difference_image, distance_range
-from hcdjax.ops.metrics import auc
-from hcdjax.pipeline.prepare import training_data
+from hcdjax.core import training_data
+from hcdjax.data.scene import Scene
+from hcdjax.metrics import auc
+from hcdjax.pair import DATES
 from hcdjax.runs.model import Detector
 
 TRANSLATING = ("xnet", "acenet", "cae", "dccae")
@@ -20,11 +19,8 @@ PATCHES, SIDE, MARGIN = 32, 64, 8
 def unfiltered(detector: Detector, scene: Scene) -> dict[str, float]:
     """Of the difference image, before any blur or CRF: its AUC, and the accuracy of the best threshold on it."""
     assert scene.truth
-    method, pair, truth = detector.method, detector.read(scene, scene.grid.window), scene.truth.read()[..., 0]
-    maps = map_pair(method.measure, detector.model, pair, halo=method.halo, align=method.align, label="unfiltered")
-    score = maps.get("score")
-    if score is None:
-        score = difference_image(maps["distances"], distance_range(maps["distances"], detector.config.clip_deviations))
+    data, truth = training_data(detector.read(scene, scene.grid.window)), scene.truth.read()[..., 0]
+    score = np.asarray(detector.method.score(detector.model, data))
     known = ~np.isnan(score + truth)
     score, changed = score[known], truth[known] == 1
     best = max(np.mean((score > level) == changed) for level in np.quantile(score, np.linspace(0.5, 1, 101)))

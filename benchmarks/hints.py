@@ -28,11 +28,11 @@ import hcdjax
 from benchmarks import common
 from benchmarks.large_scenes import write_pair
 from benchmarks.scenes import Case, cases
+from hcdjax import metrics
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.hints.files import read_hints
-from hcdjax.hints.following import HintedScore
-from hcdjax.ops import metrics
-from hcdjax.runs.detection import Detection
+from hcdjax.corrections.applying import Corrected
+from hcdjax.corrections.hints import read_hints
+from hcdjax.corrections.propagation import HintedScore
 
 CLICKS = (0, 1, 2, 5, 10, 20)
 USERS = {
@@ -51,10 +51,10 @@ def deepest(changed: np.ndarray, truth: np.ndarray) -> tuple[int, int]:
     return divmod(int(np.argmax(depth)), truth.shape[1])
 
 
-def simulate(detection: Detection, users: list[str], clicks: int, seed: int) -> Curves:
+def simulate(current: Corrected, users: list[str], clicks: int, seed: int) -> Curves:
     """A mistaken click says the opposite of the truth, at a random pixel that was right. It is never taken back."""
-    compared, scene, window = detection.hint_features, detection.scene, detection.scene.grid.window
-    features, unaided = compared.read(window), detection.maps.change_map(window)
+    compared, scene, window = current.hint_features, current.detection.scene, current.detection.scene.grid.window
+    features, unaided = compared.read(window), current.maps.change_map(window)
     truth = np.where(unaided <= 1, scene.truth.read()[..., 0], np.nan)
     known = ~np.isnan(truth)
     answerable = np.where(known[..., None], features, np.nan)
@@ -87,7 +87,7 @@ def accuracy(journal: common.Journal, options: Any) -> None:
     def measure(case: Case, seed: int) -> Curves:
         workdir = options.runs and options.runs / options.method / case.group / case.name
         result = hcdjax.run(case.open(), hcdjax.load_config(options.method), workdir, hints=[])
-        return simulate(result._detection, options.users, options.clicks, seed)
+        return simulate(result._current, options.users, options.clicks, seed)
 
     tiny = [Case("simulated", "simulated", False, partial(hcdjax.load_dataset, "simulated"))]
     curves = {

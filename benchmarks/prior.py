@@ -7,7 +7,7 @@ from jax import Array
 
 import hcdjax
 from benchmarks import common
-from hcdjax.data.scaling import scaled_sample
+from hcdjax.data.statistics import scaled_sample
 
 WINDOW, STRIDE = 20, 5
 BANDS = (1, 1), (1, 3), (7, 10)
@@ -15,7 +15,7 @@ BANDS = (1, 1), (1, 3), (7, 10)
 
 def images(side: int, bands: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """A corner of the simulated scene, scaled, with as many mixtures of its bands as are asked for."""
-    (before, after, _), _ = scaled_sample(hcdjax.load_dataset("simulated"), 2**20, "clip")
+    (before, after, _), _ = scaled_sample(hcdjax.load_dataset("simulated"), hcdjax.load_config("prior"))
     rng = np.random.default_rng(0)
 
     def mixed(image: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import hcdjax
 from benchmarks import common, runs
-from hcdjax.config import changed
+from hcdjax.config import with_overrides
 
 SETTINGS = (
     "crf.iterations=0",
@@ -29,7 +29,7 @@ def main() -> None:
     model, results = hcdjax.load_model(options.folder), {}
     scene = hcdjax.load_dataset(model.config.dataset, model.config.data_dir)
     for settings in ("", *options.settings):
-        config = changed(model.config, runs.parse_settings(settings.split()))
+        config = with_overrides(model.config, runs.parse_settings(settings.split()))
         metrics = hcdjax.run(scene, replace(model, config=config, limits=None, threshold=None)).metrics
         results[settings or "As it ran"] = {name: metrics[name] for name in METRICS}
     common.save(options.output, results)

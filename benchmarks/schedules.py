@@ -18,24 +18,18 @@ import hcdjax
 from benchmarks import common
 from benchmarks.workloads import Stepper, Workload
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.data.scene import Pair
-from hcdjax.data.tiling import map_pair
 from hcdjax.methods import NAMES
-from hcdjax.methods.shared.multiscale import cached_prior
-from hcdjax.pipeline.prepare import set_up
 from hcdjax.runtime.allocator import keep_freed_memory
-from hcdjax.training.step import initial_model
 
 LEAST_STEPS, LEAST_SECONDS = 2, 3.0  # Of each stage.
 
 
 def measure(name: str, scene: str) -> dict[str, Any]:
     keep_freed_memory()
-    setup, key = set_up(hcdjax.load_dataset(scene), hcdjax.load_config(f"{name}:paper")), jax.random.key(0)
-    method, data, pair, stages = replace(setup.method, pretrained=dict), setup.data, Pair.of(setup.data), []
-    data |= {"prior": np.nan_to_num(cached_prior(pair, setup.config.prior))} if method.uses_prior else {}
-    data |= method.prepare(key, data)
-    model = initial_model(method, data, key)
+    before, after, valid = hcdjax.load_dataset(scene).read()
+    method, data = hcdjax.setup(f"{name}:paper", before, after, valid=valid)
+    method, data, stages = replace(method, pretrained=dict), jax.device_get(data), []
+    model = method.init(jax.random.key(0), data).model
     for stage in method.stages:
         stepper, seconds = Stepper(Workload(method, model, data), stage), []
         stepper.step = stepper.step.lower(*stepper.arguments).compile()
@@ -44,8 +38,8 @@ def measure(name: str, scene: str) -> dict[str, Any]:
         model = stepper.arguments[0].model
         stages.append({"steps": stage.steps, "updates": len(stage.refresh_at), "seconds": float(np.median(seconds))})
     model = replace(model, constants=method.calibrate(model, data))
-    infer = partial(map_pair, method.measure, model, pair, halo=method.halo, align=method.align, label="score")
-    if not all(np.isfinite(values[pair.valid]).all() for values in infer().values()):
+    infer = partial(method.score, model, data)
+    if not np.isfinite(infer()[valid]).all():
         raise SystemExit(f"{name} gives values that are not finite.")
     inference = common.time_call(infer)
     peak = common.peak_gb(resource.getrusage(resource.RUSAGE_SELF))

@@ -19,12 +19,13 @@ import numpy as np
 import hcdjax
 from benchmarks import common
 from benchmarks.operations import count_operations
-from benchmarks.workloads import Stepper, Workload, random_pair
+from benchmarks.workloads import BANDS, Stepper, Workload, random_pair
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.data.scene import Pair
 from hcdjax.methods import NAMES
 from hcdjax.ops.crf import dense_crf
+from hcdjax.pair import Pair
 from hcdjax.runtime.allocator import keep_freed_memory
+from hcdjax.training.scoring import tile_function
 
 LEAST_SECONDS = 1.0  # Of steady calls, for each case.
 
@@ -64,7 +65,8 @@ def steps_and_inference(name: str, schedule: str, side: int) -> Iterator[Case]:
         pixels = batch["valid"].size if "valid" in batch else len(jax.tree.leaves(batch)[0])
         yield Case(f"`{name}` step, {stage.name}", stepper.step, stepper.arguments, pixels, stepper)
     model = replace(model, constants=method.calibrate(model, data))
-    yield Case.of(f"`{name}` inference", method.measure, (model, Pair.of(data)), side**2)
+    on_tile, _ = tile_function(method.measure, model, BANDS, smoothing=0)
+    yield Case.of(f"`{name}` inference", on_tile, (model, Pair.of(data)), side**2)
 
 
 def matmul_rate(side: int) -> float:

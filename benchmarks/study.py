@@ -21,7 +21,7 @@ import numpy as np
 from PIL import Image
 
 from hcdjax.data.datasets.download import DownloadError, fetch
-from hcdjax.runtime.files import whole_or_not_at_all
+from hcdjax.runtime.files import atomic_write
 
 TABLE = Path(__file__).with_suffix(".toml")
 HOST = "https://raw.githubusercontent.com"
@@ -87,7 +87,7 @@ def provide(pair: StudyPair, root: Path) -> tuple[str, str]:
             return "different", "its pixels are not those of the study, so it is not kept"
         (root / pair.group).mkdir(exist_ok=True)
         for image, file in zip(images, pair.files(root), strict=True):
-            with whole_or_not_at_all(file) as draft:
+            with atomic_write(file) as draft:
                 Image.fromarray(image).save(draft)
     except (DownloadError, OSError) as error:
         return "failed", str(error)

@@ -7,11 +7,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import hcdjax
-from hcdjax.pipeline.prepare import set_up
-from hcdjax.runtime import devices
-from hcdjax.training.method import Method, Stage
+from hcdjax.tiling import devices
+from hcdjax.training.method import Method
 from hcdjax.training.model import Model, Tree
-from hcdjax.training.step import initial_model, initial_state, make_train_step
+from hcdjax.training.stage import Stage
+from hcdjax.training.step import TrainState
 
 BANDS = 7, 10  # Those of the papers' `texas`.
 
@@ -28,20 +28,20 @@ class Workload(NamedTuple):
 
     @classmethod
     def of(cls, config: ConfigDict, side: int) -> "Workload":
-        setup, key = set_up(hcdjax.open_scene(*random_pair(side)), config), jax.random.key(0)
-        data = {**setup.data, "prior": np.random.default_rng(1).random((side, side), np.float32)}
-        data |= setup.method.prepare(key, data)
-        return cls(setup.method, initial_model(setup.method, data, key, config.dtype), data)
+        method, data = hcdjax.setup(config, *random_pair(side))
+        return cls(method, method.init(jax.random.key(0), data).model, jax.device_get(data))
 
 
 class Stepper:
-    """Each call takes one train step of a stage, from where the last left off."""
+    """Each call takes one train step of a stage as a run does, from where the last left off."""
 
     def __init__(self, workload: Workload, stage: Stage) -> None:
-        state = initial_state(stage, workload.model)
-        self.arguments = list(devices.replicate((state, workload.data, jax.random.key(0))))
-        self.step = make_train_step(stage)
+        method, model, data = workload
+        state = method.start_stage(TrainState(np.int32(0), model, []), stage.name)
+        self.arguments = list(devices.replicate((state, data, jax.random.key(0))))
+        self.step = jax.jit(method.train_step, donate_argnums=0)
 
     def __call__(self) -> Any:
-        self.arguments[0], losses = self.step(*self.arguments)
+        with devices.sharing_batches():
+            self.arguments[0], losses = self.step(*self.arguments)
         return self.arguments[0], losses

@@ -6,7 +6,6 @@ hcdjax --before=s2.tif --after=s1.tif
 from ml_collections import ConfigDict
 
 from hcdjax import base_config
-from hcdjax.runs.released import RETIRED
 
 
 def get_config() -> ConfigDict:
@@ -27,5 +26,7 @@ def get_config() -> ConfigDict:
     config.denoising = 1.0
     config.caution = 1.25  # How far the cut rises for a kind that is not clear,
     config.least_cut = 1.0  # and the least that it may be, in deviations.
-    config.update(RETIRED)
+    # Earlier releases had these fields. They are still accepted, and have no effect.
+    config.fit.update(stiff_rounds=0, tail_power=1.0, well_explained=0.6)
+    config.update(other_kinds=0.5, pool_sigma=8.0, pooled_share=0.3, cut="otsu")
     return config

@@ -26,7 +26,7 @@ hcdjax maps what changed between two images from different sensors, without labe
 --nodata           a value that means no data, or none; by default the files' own
 --dataset          a named scene, in --data_dir or $HCDJAX_DATA_DIR; --nodownload forbids all network use
 --config           a method or config file; --config.FIELD=VALUE changes a setting
---model            the folder of a finished run, whose model is applied without training
+--model            a finished run's folder, to apply without training; --tensorboard [--every=N] logs a training
 --look_for         darker or brighter maps only that kind of change, such as a flood on radar; default: any
 --kinds            the kinds of change to map, numbered as in the report: 1,3; --min_area drops specks, in m²
 --hints            points or polygons with a `changed` field, or a CSV of them, that correct the map
@@ -42,6 +42,7 @@ _TEXT = (
 )  # fmt: skip
 _SWITCHES = {
     "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,
+    "tensorboard": False,
 }  # fmt: skip
 
 
@@ -50,7 +51,7 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
     values, settings, others = flags.FlagValues(), {}, ["hcdjax"]
     for name in _TEXT:
         flags.DEFINE_string(name, None, name, flag_values=values)
-    for name in ("process_count", "process_index", "check", "port"):
+    for name in ("process_count", "process_index", "check", "port", "every"):
         flags.DEFINE_integer(name, None, name, lower_bound=0, flag_values=values)
     for name, default in _SWITCHES.items():
         flags.DEFINE_boolean(name, default, name, flag_values=values)

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import closing, nullcontext
 from typing import Any
 
 from hcdjax import __version__, flags
@@ -53,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Any, settings: dict[str, str]) -> None:
-    from hcdjax.config import DEFAULT_METHOD, changed, load_config
+    from hcdjax.config import DEFAULT_METHOD, load_config, with_overrides
 
     keep_freed_memory()
     if options.model and (settings or options.look_for):
@@ -65,35 +66,45 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     if options.look_for:
         if "look_for" not in config:
             raise InputError("This method cannot use --look_for. Leave it out, or use the default method.")
-        config = changed(config, {"look_for": options.look_for})
+        config = with_overrides(config, {"look_for": options.look_for})
     if not config.download:
         os.environ.update(PROJ_NETWORK="OFF", HF_HUB_OFFLINE="1")  # Both may fetch files of their own accord.
     if options.workdir:
         writable(options.workdir)
-    said: Any = {"hints": options.hints, "kinds": flags.kinds(options.kinds), "min_area": flags.area(options.min_area)}
+    kinds, min_area = flags.kinds(options.kinds), flags.area(options.min_area)
+    if options.every is not None and not options.tensorboard:
+        raise InputError("--every is for --tensorboard. Add that, or leave it out.")
+    if options.tensorboard and options.model:
+        raise InputError("--tensorboard shows training, and a --model is not trained. Leave one out.")
     if options.port is not None:
         raise InputError("--port is for the page of --review=FOLDER. Leave it out.")
     if options.check is not None:
-        from hcdjax.hints.checks import check_request
+        from hcdjax.corrections.checks import check_request
 
         check_request(options.check)
-    # Even no answers tell a finished run that it need not be fitted again.
-    said |= {"checks": options.checks or (() if options.check else None), "zones": options.zones}
+    board = _tensorboard(options.every) if options.tensorboard else None
     scene = _scene(options, config)
     if options.distributed or options.coordinator:
-        from hcdjax.runtime.devices import join_hosts
+        from hcdjax.runtime.hosts import join_hosts
 
         join_hosts(options.coordinator, options.process_count, options.process_index)
-    from hcdjax.pipeline import run
+    from hcdjax.corrections.requests import Requests
+    from hcdjax.pipeline.callbacks import Callbacks
+    from hcdjax.runner import Run
     from hcdjax.runs.model import load_model
 
     plan = load_model(options.model, config) if options.model else config
-    workdir, unnamed = options.workdir or "runs", not options.workdir
-    result = run(scene, plan, workdir, name_folder=unnamed, overwrite=options.overwrite, **said)
+    # Even no answers tell a finished run that it need not be fitted again.
+    checks = options.checks or (() if options.check else None)
+    requests = Requests.read(scene.grid, options.hints, kinds, min_area, checks, options.zones)
+    callbacks = Callbacks.of([board], board.every) if board else Callbacks()
+    with closing(board) if board else nullcontext():
+        run = Run(requests, callbacks, writable(options.workdir or "runs"), options.overwrite, not options.workdir)
+        result = run.execute(scene, plan)
     for kind in result.metrics["kinds"]:
         logger.info("%s", _kind(kind))
     if options.check:
-        earlier = result._detection.checks
+        earlier = result._current.checks
         count = len(result.places_to_check(options.check, earlier.sample.seed if earlier else 0))
         logger.info(
             "%s/checks.geojson lists %d places. In its field `changed`, write yes, no, or ? if you cannot tell. "
@@ -104,6 +115,13 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     if "changed_fraction" in (checked := result.metrics.get("checked", {})):
         print(_checked(checked))
     print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")
+
+
+def _tensorboard(every: int | None) -> Any:
+    from hcdjax.pipeline.callbacks import EVERY
+    from hcdjax.pipeline.tensorboard import TensorBoard
+
+    return TensorBoard(EVERY if every is None else every)
 
 
 def _summary(metrics: dict[str, Any]) -> str:
@@ -149,7 +167,7 @@ def _review(options: Any, settings: dict[str, str]) -> None:
         "distributed",
         "coordinator",
     )
-    unused += ("kinds", "min_area", "check", "checks", "zones")
+    unused += ("kinds", "min_area", "check", "checks", "zones", "tensorboard", "every")
     for name in (*(f"config.{field}" for field in settings), *(name for name in unused if options[name].present)):
         raise InputError(f"--review opens a run as it is. Leave out --{name}, or give it to the run's own command.")
     places = {

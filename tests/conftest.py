@@ -23,8 +23,10 @@ def _quickest_compiler():
 
 # Set before JAX starts, and handed on to every process that a test starts.
 os.environ["HCDJAX_CACHE_DIR"] = os.environ.setdefault("HCDJAX_TEST_CACHE", tempfile.mkdtemp(prefix="hcdjax-"))
-os.environ["XLA_FLAGS"] = _quickest_compiler()
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XLA_FLAGS"] = _quickest_compiler()
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.update(JAX_NUMPY_RANK_PROMOTION="raise", JAX_NUMPY_DTYPE_PROMOTION="strict", JAX_LEGACY_PRNG_KEY="error")
 
 settings.register_profile(
     "quick",

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from functools import cache
 
+import jax
 import numpy as np
 import rasterio
 from affine import Affine
@@ -14,7 +15,9 @@ import hcdjax
 from hcdjax.data.datasets.simulated import simulate
 from hcdjax.networks.layers import MLP
 from hcdjax.training.model import Model
+from hcdjax.training.step import Objective, TrainState
 
+KEY = jax.random.key(0)
 UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 400_000, 0, -10, 5_000_000)}
 _SMALL = {"train.steps": 4, "train.batch": 2, "train.patch": 8, "prior.scales": ((1, 10),), "smoothing": 1.0}
 TINY = {
@@ -122,3 +125,23 @@ def optimised_metrics(config, dataset, data_dir, folder):
     status, said = finish(start(*flags, f"--workdir={folder}", env={**os.environ, "XLA_FLAGS": ""}))
     assert status == 0, said
     return json.loads((folder / "metrics.json").read_text())
+
+
+@cache
+def prepared(name):
+    """The method, a model with random parameters, and data with gaps and uneven weights."""
+    rng, (before, after, _) = np.random.default_rng(0), small_pair()
+    config = tiny_config(name, {"loss.output_adversarial": 1} if name == "xnet" else {})
+    method, data = hcdjax.setup(config, before, after, valid=rng.random(before.shape[:2]) >= 0.1)
+    if "no_change_weight" in data:
+        data["no_change_weight"] = jax.device_put(rng.random(data["no_change_weight"].shape, np.float32))
+    return method, method.init(KEY, data).model, data
+
+
+def state_of(method, model, stage=0):
+    return method.start_stage(TrainState(0, model, []), stage)
+
+
+def gradients_of(stage, model, batch):
+    """Each term's value, the gradient and the new variables."""
+    return Objective(stage, stage.active_terms, model, batch, KEY).differentiate()

@@ -93,7 +93,7 @@ def test_every_row_of_the_papers_is_a_config_of_its_own(schedule, monkeypatch, t
         configs.clear()
         papers.report(name, Journal(tmp_path / f"{name}.json"), schedule, seeds=2)
         assert {config.schedule for config in configs} == {schedule}
-        assert len({repr(config) for config in configs}) == len(configs) or schedule == "paper"
+        assert len({repr(config) for config in configs}) == len(configs), name
     assert "| No Cycle | 0.050 ±0.071 (0.387) | 0.700 ±0.000 |" in capsys.readouterr().out
 
 

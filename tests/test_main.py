@@ -65,7 +65,7 @@ def test_bands_may_be_named():
 
 
 def test_a_step_that_outgrows_the_memory_names_the_remedy(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("hcdjax.pipeline.fit", lambda *_: jax.numpy.ones(2**48).block_until_ready())
+    monkeypatch.setattr("hcdjax.runner.fit", lambda *_: jax.numpy.ones(2**48).block_until_ready())
     status, said = cli("--config=irmad", "--dataset=simulated", f"--workdir={tmp_path}")
     assert (status, "Out of memory" in said, "Lower --config.train.batch" in said) == (1, True, True), said
 

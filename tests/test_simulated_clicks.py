@@ -17,7 +17,7 @@ def test_the_benchmark_clicks_deep_in_the_largest_error_and_scores_what_users_ge
 
     *images, truth = small_pair()
     result = hcdjax.detect(*images, "irmad", truth=truth)
-    curves = benchmark.simulate(result._detection, list(benchmark.USERS), 10, seed=0)
+    curves = benchmark.simulate(result._current, list(benchmark.USERS), 10, seed=0)
     for count in range(4):
         assert curves["deepest"][count] == pytest.approx(cohen_kappa_score(result.change_map.ravel(), truth.ravel()))
         place = benchmark.deepest(result.change_map == 1, truth)

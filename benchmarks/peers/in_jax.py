@@ -7,7 +7,7 @@ import hcdjax
 from benchmarks.peers.problem import Problem, Trainer
 from benchmarks.workloads import Stepper, Workload
 from hcdjax.training.model import Tree
-from hcdjax.training.step import differentiate, total
+from hcdjax.training.step import Objective, total
 
 VERSION = jax.__version__
 SIDE = 256
@@ -47,7 +47,8 @@ def trainer(problem: Problem, setting: str) -> Trainer:
 
     @jax.jit
     def loss_and_gradient(data: Tree) -> tuple[jax.Array, Tree]:
-        values, gradient, _ = differentiate(stage, stage.active_terms, workload.model, stage.sample(key, data), key)
+        objective = Objective(stage, stage.active_terms, workload.model, stage.sample(key, data), key)
+        values, gradient, _ = objective.differentiate()
         return total(stage.active_terms, values), gradient
 
     def gradient() -> tuple[float, np.ndarray]:

@@ -14,7 +14,7 @@ from rasterio.warp import reproject, transform
 
 from hcdjax.data.raster import WGS84, Grid, Raster, crs_name
 from hcdjax.errors import InputError
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 
 TOLERANCE = 0.01  # Pixels by which two grids may differ and still be the same.
 logger = logging.getLogger(__name__)

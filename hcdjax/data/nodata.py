@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hcdjax.data.raster import Raster, is_picture
-from hcdjax.runtime.window import Overview, Window
+from hcdjax.data.raster import Raster
+from hcdjax.scaling import is_picture
+from hcdjax.tiling.window import Overview, Window
 
 RUN = 4  # Equal pixels in a row, which chance does not make of a value that lies apart.
 FLAT, RINGING = 6, 32  # How far JPEG moves a collar's levels: well within it, and beside the picture.

@@ -12,8 +12,9 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.errors import InputError
+from hcdjax.pair import as_float
 from hcdjax.runtime.progress import progress_bar
-from hcdjax.runtime.window import Window, cut, overview, read_padded
+from hcdjax.tiling.window import Window, cut, overview, read_padded
 
 MAX_PIXELS = 2_000_000_000
 MAX_BANDS = 2048
@@ -189,38 +190,6 @@ def check_size(name: str, height: int, width: int, bands: int) -> None:
         )
     if not height * width * bands:
         raise InputError(f"{name} holds no pixels. Give an image of [rows, columns] or [rows, columns, bands].")
-
-
-def as_float(values: np.ndarray, nodata: float | Sequence[float | None] | None = None) -> np.ndarray:
-    """[h, w, C] of any type as float32, with NaN for no data. Complex radar becomes amplitude.
-
-    `nodata` is one value, or one for each band. Infinities, the largest floats and −9999 are no data
-    even when undeclared, since no sensor measures them.
-    """
-    missing = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
-    values = np.ma.getdata(values)
-    tags = set(nodata) if isinstance(nodata, Sequence) else {nodata}
-    if isinstance(nodata, Sequence) and len(tags) > 1:
-        missing = missing | np.stack([values[..., band] == tag for band, tag in enumerate(nodata)], axis=-1)
-    elif tags != {None}:
-        tagged = values == tags.pop()
-        # One band of a dark or bright 8-bit colour often holds the tag's value by chance.
-        missing = missing | (tagged.all(axis=-1, keepdims=True) if values.dtype == np.uint8 else tagged)
-    with np.errstate(over="ignore", invalid="ignore"):
-        result = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
-    if values.dtype.kind not in "bu":
-        missing = missing | (result == -9999) | ~(np.abs(result) < 1e30)
-    if np.any(missing):
-        np.copyto(result, np.nan, where=missing)
-    return result
-
-
-def is_picture(values: np.ndarray) -> bool:
-    """Whether the values are an 8-bit rendering, in whatever type: 0 to 255, or the same divided by 255."""
-    values = values.ravel()[:: values.size // 2**17 | 1]
-    values = values[np.isfinite(values)]
-    levels = values * (255 if values.max(initial=0) <= 1 else 1)
-    return bool(((levels >= 0) & (levels <= 255.01) & (np.abs(levels - levels.round()) < 1e-3)).all())
 
 
 def from_array(

@@ -3,37 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hcdjax.data.raster import Grid, Raster
 from hcdjax.errors import InputError
-from hcdjax.runtime.window import Window, cut
+from hcdjax.pair import Pair
+from hcdjax.tiling.window import Window, cut
 
 READING = 3
-DATES = ("before", "after")
 BLOCK = 256  # Side of the pieces that stand for a large scene.
 GUTTER = 16  # No data between them.
-
-
-class Pair(NamedTuple):
-    """NumPy or JAX arrays. What the images hold outside `valid` never depends on the input there."""
-
-    before: Any  # [H, W, Cx] float32
-    after: Any  # [H, W, Cy] float32
-    valid: Any  # [H, W] bool
-
-    @classmethod
-    def of(cls, data: dict[str, Any]) -> "Pair":
-        """The pair within training data or a batch."""
-        return cls(data["before"], data["after"], data["valid"])
-
-    def blanked(self) -> "Pair":
-        """Sets NumPy images to zero outside `valid`, in place."""
-        for image in () if self.valid.all() else self[:2]:
-            np.copyto(image, 0, where=~self.valid[..., None])
-        return self
 
 
 @dataclass(frozen=True)
@@ -100,12 +81,6 @@ class Scene:
                 if (np.abs(line[0] * x + line[1] - y) > 1e-5 * np.abs(y).max(axis=0)).any():
                     return False
         return line is not None
-
-    def places(self, window: Window) -> np.ndarray:
-        """Each pixel's row and column, from −1 to 1 across the extent: [h, w, 2]."""
-        spans = zip(window.slices, self.extent[:2], self.extent.shape, strict=True)
-        rows, cols = (np.float32((2 * (np.r_[span] - start) + 1) / length - 1) for span, start, length in spans)
-        return np.stack(np.meshgrid(rows, cols, indexing="ij", copy=False), axis=-1)
 
     def sample(self, pixels: int, read: Callable[[Window], Sequence[np.ndarray]]) -> list[np.ndarray]:
         """What `read` gives for the extent, if that has at most `pixels`; else for blocks from all over it,

@@ -1,12 +1,18 @@
 """One file per method. Each has `build(config, sizes)`, which declares its networks, loss terms and score."""
 
+from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from ml_collections import ConfigDict
 
-from hcdjax.errors import unknown
+from hcdjax.config import method_name
+from hcdjax.errors import InputError, unknown
 from hcdjax.training.method import Method, Sizes
+
+if TYPE_CHECKING:
+    from . import acenet, cae, can, ccdf, cross_prediction, dccae, irmad, prior, sccn, sparse_residual, xnet  # noqa: F401
 
 NAMES = (
     "acenet",
@@ -25,11 +31,12 @@ NAMES = (
 
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     """The method that `config.method` names, or that it builds if it is a function."""
-    if callable(config.method):
-        return config.method(config, sizes)
-    if config.method not in NAMES:
+    if not callable(config.method) and config.method not in NAMES:
         raise unknown("method", config.method, NAMES)
-    return __getattr__(config.method).build(config, sizes)
+    method = (config.method if callable(config.method) else __getattr__(config.method).build)(config, sizes)
+    if not isinstance(method, Method):
+        raise InputError(f"{method_name(config)} must return a hcdjax.Method, and not a {type(method).__name__}.")
+    return replace(method, _config=config)
 
 
 def __getattr__(name: str) -> ModuleType:

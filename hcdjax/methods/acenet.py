@@ -14,8 +14,9 @@ from hcdjax.methods.shared import translation as shared
 from hcdjax.methods.shared.adversarial import with_output_discriminators
 from hcdjax.methods.shared.translation import AUTOENCODERS, ENCODERS
 from hcdjax.networks.translators import ConvStack, Discriminator
-from hcdjax.training.method import Method, Sizes, Term
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Tree
+from hcdjax.training.stage import Term
 
 
 def forward(networks: Any, batch: Tree) -> Tree:
@@ -34,6 +35,7 @@ def confusion(out: Tree) -> Array:
     return least_squares_adversarial(ones=out["after_verdict"], zeros=out["before_verdict"])
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     widths, dropout, loss = config.network.widths, config.network.dropout, config.loss
     networks = {

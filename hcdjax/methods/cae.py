@@ -13,18 +13,19 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax import losses
-from hcdjax.data.scene import Pair
 from hcdjax.methods.shared import translation as shared
 from hcdjax.networks.translators import ConvStack, PooledEncoder
-from hcdjax.ops.affinity import affinity_matrix, crossmodal_distance
-from hcdjax.training.method import Method, Sizes, Term
+from hcdjax.ops.affinity import crossmodal_distance, fast_affinity_matrix
+from hcdjax.pair import Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import IMAGES
+from hcdjax.training.stage import Term
 
 
 def similarity(before: Array, after: Array, valid: Array) -> Array:
     """S = 1 − D, with D stretched to [0, 1] over the batch: [N, n, Cx], [N, n, Cy], [N, n] → [N, n, n]."""
-    affinities = (jax.vmap(affinity_matrix)(pixels, valid) for pixels in (before, after))
+    affinities = (jax.vmap(fast_affinity_matrix)(pixels, valid) for pixels in (before, after))
     distance = jax.vmap(crossmodal_distance)(*affinities)
     pairs = valid[:, :, None] & valid[:, None, :]
     low, high = distance.min(where=pairs, initial=1.0), distance.max(where=pairs, initial=0.0)
@@ -41,15 +42,16 @@ def alignment(out: Tree, crop: int) -> Array:
     """L_z, equation 13, on the inner pixels of each patch. It reads only the codes, so only the encoders move."""
     before, after, valid = (inner_pixels(out[name], crop) for name in ("before_code", "after_code", "valid"))
     by_patch = jax.vmap(losses.code_correlation)(*(x[:, None] for x in (before, after, out["similarity"], valid)))
-    return jnp.average(by_patch, weights=out["valid"].sum(axis=(1, 2)))
+    return jnp.average(by_patch, weights=out["valid"].sum(axis=(1, 2)).astype(by_patch.dtype))
 
 
 def measure(model: Model, pair: Pair) -> Tree:
     maps = shared.translation_distances(pair, shared.outputs_on(pair, model, shared.autoencode))
-    bands = jnp.array([pair.before.shape[-1], pair.after.shape[-1]])
+    bands = jnp.array([[[pair.before.shape[-1], pair.after.shape[-1]]]], jnp.float32)
     return maps | {"distances": (maps["distances"] / bands).sum(axis=-1, keepdims=True)}  # Δ
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     width, code, dropout = config.network.width, config.network.code, config.network.dropout
     networks = {

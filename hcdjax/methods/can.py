@@ -15,12 +15,14 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.scene import Pair
-from hcdjax.methods.shared.translation import DATES, below_otsu
+from hcdjax.methods.shared.translation import below_otsu, l1_distance
 from hcdjax.networks.layers import MLP
-from hcdjax.training.method import Method, Sizes, Stage, Term
+from hcdjax.ops.distances import safe_norm
+from hcdjax.pair import DATES, Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import sample_rows
+from hcdjax.training.stage import Stage, Term
 
 SIDE = 5
 
@@ -62,17 +64,17 @@ def confusion(out: Tree) -> Array:
 
 
 def translation(out: Tree) -> Array:
-    return losses.absolute_distance(out["generated"], out["target"], weight=out["no_change_weight"])
+    return l1_distance(out["generated"], out["target"], weight=out["no_change_weight"])
 
 
 def approximation(out: Tree) -> Array:
-    return losses.absolute_distance(out["approximated"], out["generated"], weight=out["no_change_weight"])
+    return l1_distance(out["approximated"], out["generated"], weight=out["no_change_weight"])
 
 
 def measure(model: Model, pair: Pair, source: str, target: str) -> Tree:
     out = forward(model, {"source": blocks(getattr(pair, source)), "target": blocks(getattr(pair, target))})
     generated, approximated = unblock(out["generated"]), unblock(out["approximated"])
-    distances = jnp.linalg.norm(generated - approximated, axis=-1, keepdims=True)
+    distances = safe_norm(generated - approximated)[..., None]
     return {
         "distances": distances,
         f"{source}, translated": generated,
@@ -83,15 +85,14 @@ def measure(model: Model, pair: Pair, source: str, target: str) -> Tree:
 @jax.jit
 def refresh(model: Model, data: Tree) -> Tree:
     out = forward(model, data)
-    return {
-        "no_change_weight": below_otsu(jnp.linalg.norm(out["generated"] - out["approximated"], axis=-1, keepdims=True))
-    }
+    return {"no_change_weight": below_otsu(safe_norm(out["generated"] - out["approximated"])[..., None])}
 
 
 def is_approximator(params: Tree) -> Tree:
     return {network: network == "approximator" for network in params}
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     orders = {"before": DATES, "after": DATES[::-1]}
     source, target = choice("source", config.source, orders | {"auto": orders[DATES[sizes.after >= sizes.before]]})

@@ -17,28 +17,27 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.scene import Pair
 from hcdjax.errors import InputError
-from hcdjax.methods.shared.translation import DATES
+from hcdjax.methods.shared.translation import l1_distance
 from hcdjax.methods.shared.weights import load_weights
 from hcdjax.networks.ccdf import Generator, Segmenter
 from hcdjax.networks.pretrained import VGG16, ResNet18
-from hcdjax.training.method import Method, Sizes, Stage, Term
+from hcdjax.pair import DATES, Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import flip, sample_patches
+from hcdjax.training.stage import Stage, Term
 
 AUGMENTATIONS = np.eye(4, 3, k=-1, dtype=bool)  # Identity, two flips, transposition: each undoes itself.
 
 
 def content_distance(networks: Any, a: Array, b: Array, keep: Array) -> Array:
     """L_cont of equation 4 for images [N, H, W, C], each times `keep` [N, H, W]. Bands go in by threes."""
-    if "content" not in networks:
-        return jnp.float32(0)
     count, height, width, bands = a.shape
     triples = np.arange(3 * math.ceil(bands / 3)).reshape(-1, 3) % bands
 
     def features(images: Array) -> Array:
-        images = jnp.moveaxis((images * keep[..., None])[..., triples], 3, 1)
+        images = jnp.moveaxis((images * keep[..., None].astype(images.dtype))[..., triples], 3, 1)
         return networks["content"](images.reshape(count * len(triples), height, width, 3))
 
     return ((features(a) - features(b)) ** 2).mean()
@@ -48,16 +47,19 @@ def generate(networks: Any, batch: Tree, dates: tuple[str, ...]) -> Tree:
     """Translations to `dates`, and back again if both are named."""
     other = dict(zip(DATES, DATES[::-1], strict=True))
     translated = {date: networks[f"to_{date}"](batch[other[date]]) for date in dates}
-    contents = (content_distance(networks, translated[date], batch[date], batch["valid"]) for date in dates)
     cycled = {date: networks[f"to_{date}"](translated[other[date]]) for date in dates if other[date] in dates}
-    return {"translated": translated, "cycled": cycled, "content": sum(contents)}
+    out: Tree = {"translated": translated, "cycled": cycled}
+    if "content" in networks:
+        out["content"] = sum(content_distance(networks, translated[d], batch[d], batch["valid"]) for d in dates)
+    return out
 
 
 def segment(networks: Any, batch: Tree, semantic: bool) -> Tree:
     out = generate(networks, batch, ("after",))
     out["mask"] = networks["segmenter"](batch["before"], batch["after"])
-    keep = (1 - out["mask"]) * batch["valid"]
-    out["masked_content"] = content_distance(networks, out["translated"]["after"], batch["after"], keep)
+    if "content" in networks:
+        keep = jnp.where(batch["valid"], 1 - out["mask"], 0)
+        out["masked_content"] = content_distance(networks, out["translated"]["after"], batch["after"], keep)
     if semantic:
         augment = partial(jax.vmap(flip), flips=batch["augmentation"])
         mask = networks["segmenter"](augment(batch["before"]), augment(batch["after"]))
@@ -67,13 +69,13 @@ def segment(networks: Any, batch: Tree, semantic: bool) -> Tree:
 
 def reconstruction(out: Tree, images: str = "translated") -> Array:
     """The L1 loss of equation 4 or, on the cycled images, of equation 5."""
-    distances = (losses.absolute_distance(out[date], image, out["valid"]) for date, image in out[images].items())
+    distances = (l1_distance(out[date], image, out["valid"]) for date, image in out[images].items())
     return sum(distances, jnp.float32(0))
 
 
 def masked_reconstruction(out: Tree) -> Array:
     """The first term of equation 7."""
-    return losses.absolute_distance(out["after"], out["translated"]["after"], out["valid"], 1 - out["mask"])
+    return l1_distance(out["after"], out["translated"]["after"], out["valid"], 1 - out["mask"])
 
 
 def area(out: Tree) -> Array:
@@ -103,6 +105,7 @@ def measure(model: Model, pair: Pair) -> Tree:
     }
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     train, loss, network = config.train, config.loss, config.network
     if train.overlap >= train.patch or not len(train.epochs) == len(train.learning_rate) == 3:
@@ -154,7 +157,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
             1,
             "segment",
             ("segmenter",),
-            partial(segment, semantic=loss.semantic > 0),
+            partial(segment, semantic=bool(loss.semantic)),
             segmentation | consistency,
         ),
         stage(2, "refine", ("to_after", "segmenter"), partial(segment, semantic=False), in_turns),

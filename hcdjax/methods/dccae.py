@@ -8,23 +8,24 @@ from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax.config import choice
-from hcdjax.data.scene import Pair
-from hcdjax.data.tiling import map_pair
 from hcdjax.methods.shared import translation as shared
 from hcdjax.networks.translators import ConvStack
 from hcdjax.ops.cca import CCA, weighted_cca
-from hcdjax.training.method import Method, Sizes, Term
+from hcdjax.ops.distances import safe_norm
+from hcdjax.pair import Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
+from hcdjax.training.scoring import scene_maps
+from hcdjax.training.stage import Term
 
 
 def code_cca(out: Tree, ridge: float) -> CCA:
     before, after = (out[name].reshape(-1, out[name].shape[-1]) for name in ("before_code", "after_code"))
-    return weighted_cca(before, after, (out["no_change_weight"] * out["valid"]).ravel(), ridge)
+    return weighted_cca(before, after, jnp.where(out["valid"], out["no_change_weight"], 0).ravel(), ridge)
 
 
 def correlation(out: Tree, ridge: float) -> Array:
@@ -42,9 +43,10 @@ def in_code_space(model: Model, pair: Pair) -> Tree:
     if model.constants:
         before, after = CCA(**model.constants).project(before, after)
     pictures = shared.code_pictures({"before_code": before, "after_code": after})
-    return {"distances": jnp.linalg.norm(before - after, axis=-1, keepdims=True), **pictures}
+    return {"distances": safe_norm(before - after)[..., None], **pictures}
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     widths, code, dropout = config.network.widths, config.network.code, config.network.dropout
     outputs = {
@@ -61,8 +63,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
 
     def project(model: Model, data: Tree) -> Tree:
         """The CCA of the whole scene's codes."""
-        maps = map_pair(codes, model, Pair.of(data), halo=halo, label="codes")
-        return code_cca(data | {name: np.nan_to_num(values) for name, values in maps.items()}, config.ridge)._asdict()
+        return code_cca(data | scene_maps(codes, model, Pair.of(data), "codes"), config.ridge)._asdict()
 
     method = shared.translation_method(config, networks, shared.autoencode, terms, halo, measure=measure)
     return replace(method, calibrate=project) if config.space == "projected" else method

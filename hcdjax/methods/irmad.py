@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax.scipy.stats import chi2
 from ml_collections import ConfigDict
 
-from hcdjax.data.scene import Pair
 from hcdjax.ops.cca import CCA, weighted_cca
-from hcdjax.training.method import Method, Sizes
+from hcdjax.ops.distances import safe_sqrt
+from hcdjax.pair import Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 
 FIT_PIXELS = 2**18
@@ -23,7 +24,8 @@ FIT_PIXELS = 2**18
 def chi_square(cca: CCA, before: Array, after: Array) -> Array:
     """Σ_k (u_k − v_k)² / 2(1 − ρ_k): [..., Cx], [..., Cy] → [...]."""
     u, v = cca.project(before, after)
-    return ((u - v) ** 2 / jnp.maximum(2 * (1 - cca.correlations), 1e-6)).sum(axis=-1)
+    variances = jnp.broadcast_to(jnp.maximum(2 * (1 - cca.correlations), 1e-6), u.shape)
+    return ((u - v) ** 2 / variances).sum(axis=-1)
 
 
 @partial(jax.jit, static_argnames="iterations")
@@ -38,9 +40,10 @@ def reweighted_cca(before: Array, after: Array, iterations: int, ridge: float) -
 
 
 def measure(model: Model, pair: Pair) -> Tree:
-    return {"distances": jnp.sqrt(chi_square(CCA(**model.constants), pair.before, pair.after))[..., None]}
+    return {"distances": safe_sqrt(chi_square(CCA(**model.constants), pair.before, pair.after))[..., None]}
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     def calibrate(model: Model, data: Tree) -> Tree:
         pixels = data["pixels"][:: -(-sizes.pixels // FIT_PIXELS)]

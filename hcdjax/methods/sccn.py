@@ -15,13 +15,14 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.scene import Pair
-from hcdjax.data.tiling import map_pair
-from hcdjax.methods.shared.translation import AUTOENCODERS, DATES, below_otsu, code_pictures, outputs_on, reconstruction
+from hcdjax.methods.shared.translation import AUTOENCODERS, below_otsu, code_pictures, outputs_on, reconstruction
 from hcdjax.networks.layers import MLP, Conv
-from hcdjax.training.method import Method, Sizes, Stage, Term
+from hcdjax.pair import DATES, Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.sampling import IMAGES, sample_patches, whole_image
+from hcdjax.training.scoring import scene_maps
+from hcdjax.training.stage import Stage, Term
 
 
 class Encoder(nn.Module):
@@ -63,10 +64,11 @@ def measure(model: Model, pair: Pair) -> Tree:
 
 
 def refresh(model: Model, data: Tree) -> Tree:
-    distances = map_pair(measure, model, Pair.of(data), halo=1, label="update")["distances"]
+    distances = scene_maps(measure, model, Pair.of(data), "update")["distances"]
     return {"no_change_weight": below_otsu(jnp.asarray(distances))}
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     train, fields = config.train, (*IMAGES, "no_change_weight")
     networks = {

@@ -17,15 +17,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.datasets import load_dataset
-from hcdjax.data.scaling import scaled_sample
-from hcdjax.data.scene import Pair
 from hcdjax.errors import InputError
 from hcdjax.networks.layers import MLP
 from hcdjax.ops.convolution import unfold
-from hcdjax.training.method import Method, Sizes, Stage, Term
+from hcdjax.ops.distances import safe_norm
+from hcdjax.pair import Pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.optimizers import scaled_conjugate_gradient
+from hcdjax.training.stage import Stage, Term
 
 Patterns = tuple[np.ndarray, np.ndarray]  # Two thirds for training and one for validation, [n, window²·2] each.
 logger = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ def residual(model: Model, patterns: Array, depth: int) -> Array:
     rebuilt = encode(model, patterns, depth)
     for layer in range(depth, 0, -1):
         rebuilt = model[f"decoder_{layer}"](rebuilt)
-    return jnp.linalg.norm(patterns - rebuilt, axis=-1)
+    return safe_norm(patterns - rebuilt)
 
 
 def forward(networks: Any, batch: Tree, layer: int) -> Tree:
@@ -61,6 +61,7 @@ def reconstruction(out: Tree) -> Array:
     return losses.squared_distance(out["inputs"], out["rebuilt"])
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     window, widths, loss, epochs = config.window, config.network.widths, config.loss, config.train.epochs
     if window % 2 == 0 or not epochs:
@@ -141,17 +142,17 @@ def from_other_scenes(rng: np.random.Generator, data: Tree, config: ConfigDict) 
 
     The scored scene is left out by its name, and also by its pixels, as it may have come as files.
     """
+    from hcdjax.data.datasets import labelled_sample  # This protocol alone reads files, so only it needs rasterio.
+
     settings, scenes = config.no_change, []
     if not config.dataset:
         logger.warning("If these images are cut from a named dataset, take it out of no_change.scenes.")
     for name in (name for name in settings.scenes if name != config.dataset):
-        scene = load_dataset(name, config.data_dir, config.download)
-        pair, _ = scaled_sample(scene, config.sample_pixels, config.scaling, config.log.before, config.log.after)
+        pair, labels = labelled_sample(name, config)
         if _shows_same_place(pair, Pair.of(data)):
             logger.info("%s is the scene that is scored, so it is left out.", name)
-        elif truth := scene.truth:
-            labels = scene.sample(config.sample_pixels, lambda at, truth=truth: [truth.read(at)[..., 0]])[0]  # type: ignore[misc]
-            scenes.append((pair, labels))
+        elif labels:
+            scenes.append((pair, labels()))
     if not scenes:
         raise InputError("No other labelled scene is left to learn from. Add one to no_change.scenes.")
 

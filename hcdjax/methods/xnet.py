@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from hcdjax.methods.shared.adversarial import with_output_discriminators
 from hcdjax.methods.shared.translation import cycle, translation, translation_method, weight_decay, weighted
 from hcdjax.networks.translators import ConvStack
-from hcdjax.training.method import Method, Sizes
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Tree
 
 
@@ -25,6 +25,7 @@ def forward(networks: Any, batch: Tree) -> Tree:
     }
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     widths, dropout = config.network.widths, config.network.dropout
     networks = {

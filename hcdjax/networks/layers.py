@@ -21,7 +21,8 @@ class Conv(nn.Module):
         shape = (self.size, self.size, images.shape[-1], self.features)
         kernel = self.param("kernel", nn.initializers.glorot_normal(), shape, jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
-        return (images @ kernel[0, 0] if self.size == 1 else convolve(images, kernel.astype(images.dtype))) + bias
+        products = images @ kernel[0, 0] if self.size == 1 else convolve(images, kernel.astype(images.dtype))
+        return products + jnp.expand_dims(bias, range(products.ndim - 1))
 
 
 def dropout(x: Array, rate: float, key: Array | None, layer: int = 0) -> Array:

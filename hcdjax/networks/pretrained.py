@@ -15,7 +15,7 @@ class FrozenNorm(nn.Module):
     def __call__(self, x: Array) -> Array:
         names = ("weight", "bias", "running_mean", "running_var")
         weight, bias, mean, variance = (
-            self.param(name, nn.initializers.ones, x.shape[-1:], "float32") for name in names
+            self.param(name, nn.initializers.ones, x.shape[-1:], "float32")[None, None, None] for name in names
         )
         return (x - mean) * (weight * (variance + 1e-5) ** -0.5) + bias
 

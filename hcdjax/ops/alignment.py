@@ -35,7 +35,7 @@ class Field(NamedTuple):
         """[h], [w] → [h, w, 2]. A field of NumPy arrays stays in NumPy, so that no window's shape is compiled."""
         down, across = _bump(rows, self.rows, self.width), _bump(cols, self.cols, self.width)
         with jax.default_matmul_precision("highest"):
-            return self.mean + (down @ self.bumps.transpose(2, 0, 1) @ across.T).transpose(1, 2, 0)
+            return self.mean[None, None] + (down @ self.bumps.transpose(2, 0, 1) @ across.T).transpose(1, 2, 0)
 
 
 @jax.jit
@@ -45,13 +45,14 @@ def edge_directions(image: Array, valid: Array) -> Array:
     Squaring drops an edge's sign, on which two sensors need not agree.
     """
     inside = valid[..., None]
-    centred = jnp.where(inside, image - image.mean((0, 1), where=inside), 0.0)
-    bands = jnp.arcsinh(centred / (jnp.abs(centred).mean((0, 1), where=inside) + 1e-30))
+    centred = jnp.where(inside, image - image.mean((0, 1), where=inside, keepdims=True), 0.0)
+    bands = jnp.arcsinh(centred / (jnp.abs(centred).mean((0, 1), where=inside, keepdims=True) + 1e-30))
     down, across = jnp.gradient(local_mean(bands, valid, EDGE_SIGMA), axis=(0, 1))
     edges = jnp.where(valid, (lax.complex(across, down) ** 2).sum(axis=-1), 0)
-    usual = jnp.sqrt(jnp.abs(edges)).sum() / jnp.maximum(valid.sum(), 1)
-    edges /= jnp.abs(edges) + usual**2 + 1e-20
-    return jnp.where(valid, edges - edges.sum() / jnp.maximum(valid.sum(), 1), 0)
+    count = jnp.maximum(valid.sum(), 1)
+    usual = jnp.sqrt(jnp.abs(edges)).sum() / count.astype(bands.dtype)
+    edges /= (jnp.abs(edges) + usual**2 + 1e-20).astype(edges.dtype)
+    return jnp.where(valid, edges - edges.sum() / count.astype(edges.dtype), 0)
 
 
 @jax.jit
@@ -71,7 +72,7 @@ def peak(surface: Array) -> Shift:
     near = lax.dynamic_slice(surface, (row, col), (3, 3))
     low, top, high = jnp.stack([near[:, 1], near[1]], axis=1)
     fraction = (high - low) / jnp.maximum(2 * (2 * top - low - high), 1e-20)
-    offset = jnp.stack([row, col]) + 1 - len(surface) // 2 + fraction.clip(-0.5, 0.5)
+    offset = jnp.stack([row, col]).astype(fraction.dtype) + 1 - len(surface) // 2 + fraction.clip(-0.5, 0.5)
     return Shift(offset, top[0] / (surface.std() + 1e-20), top[0])
 
 
@@ -84,7 +85,7 @@ def estimate_shift(reference: Array, moving: Array, reach: int = 56) -> Shift:
 def displaced(edges: Array, offsets: Array) -> Array:
     """The middle of `edges` [H, W], with each pixel taken from its offset [h, w, 2] further on: → [h, w]."""
     margin = (len(edges) - len(offsets)) // 2
-    places = list(jnp.indices(offsets.shape[:2]) + margin + jnp.moveaxis(offsets, -1, 0))
+    places = list(jnp.indices(offsets.shape[:2], offsets.dtype) + margin + jnp.moveaxis(offsets, -1, 0))
     return lax.complex(*(map_coordinates(part, places, order=1) for part in (edges.real, edges.imag)))
 
 
@@ -95,7 +96,7 @@ def fit_field(start: Field, offsets: Array, weights: Array, tolerance: Array | f
     Measurements lose their weight as they lie further than `tolerance` from what the other nodes predict.
     """
     kernel = jnp.kron(_bump(start.rows, start.rows, start.width), _bump(start.cols, start.cols, start.width))
-    targets, weights = (offsets - start.mean).reshape(-1, 2), weights.ravel()
+    targets, weights = (offsets - start.mean[None, None]).reshape(-1, 2), weights.ravel()
 
     def refit(kept: Array, _: None) -> tuple[Array, Array]:
         inverse = jnp.linalg.inv(kernel + jnp.diag(3e-3 / (kept + 1e-9)))
@@ -108,4 +109,4 @@ def fit_field(start: Field, offsets: Array, weights: Array, tolerance: Array | f
 
 
 def _bump(places: Array, nodes: Any, width: Array) -> Array:
-    return nodes.__array_namespace__().exp(-0.5 * ((places[:, None] - nodes) / width) ** 2)
+    return nodes.__array_namespace__().exp(-0.5 * ((places[:, None] - nodes[None]) / width) ** 2)

@@ -3,7 +3,7 @@
 A wide 3×3 one takes a quarter of the multiplications or less by Winograd's F(m×m, 3×3), as in Lavin and Gray, "Fast
 Algorithms for Convolutional Neural Networks": each m×m block of the output is Aᵀ[(G g Gᵀ) ⊙ (Bᵀ d B)]A, for the kernel
 g and the n×n block d around it, n = m + 2. In float32 the error is about 1e-5 of the largest value. Narrower floats
-are too coarse for it.
+are too coarse for it, and it is not used under `jax.default_matmul_precision("highest")`.
 """
 
 from functools import partial
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from hcdjax.ops.derivatives import with_pullback
 
 MANY_CHANNELS = 16  # Fewer leave most of a vector register idle.
 HUGE_IMAGE = 160**2  # Pixels. The transforms of several such images would take too much memory.
@@ -25,12 +27,10 @@ def plain_convolve(images: Array, kernel: Array) -> Array:
     return lax.conv_general_dilated(images, kernel, (1, 1), "SAME", dimension_numbers=("NHWC", "HWIO", "NHWC"))
 
 
-@jax.custom_vjp
-@partial(jax.jit, inline=True)  # Traced once for all layers of one shape.
 def convolve(images: Array, kernel: Array) -> Array:
     """`plain_convolve` for odd k. On the CPU it and its gradients are made of matrix products; accelerators
     keep XLA's own."""
-    return lax.platform_dependent(images, kernel, cpu=_cpu_convolve, default=plain_convolve)
+    return with_pullback(_forward, _backward)((images, kernel), None)[0]
 
 
 def unfold(images: Array, size: int) -> Array:
@@ -45,14 +45,16 @@ def unfold(images: Array, size: int) -> Array:
     return runs(lax.optimization_barrier(rows)).reshape(count, height, width, -1)
 
 
+@partial(jax.jit, inline=True)  # Traced once for all layers of one shape.
+def _forward(inputs: tuple[Array, Array], _: None) -> tuple[Array, None]:
+    return lax.platform_dependent(*inputs, cpu=_cpu_convolve, default=plain_convolve), None
+
+
 @partial(jax.jit, inline=True)
-def _backward(inputs: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+def _backward(inputs: tuple[Array, Array], _: None, cotangent: Array) -> tuple[Array, Array]:
     return lax.platform_dependent(
         cpu=lambda: _cpu_gradients(*inputs, cotangent), default=lambda: jax.vjp(plain_convolve, *inputs)[1](cotangent)
     )
-
-
-convolve.defvjp(lambda images, kernel: (convolve.fun(images, kernel), (images, kernel)), _backward)
 
 
 def _cpu_convolve(images: Array, kernel: Array) -> Array:
@@ -90,7 +92,8 @@ def _is_crowded(images: Array) -> bool:
 def _suits_winograd(images: Array, kernel: Array) -> bool:
     size, _, inputs, outputs = kernel.shape
     pays = min(inputs, outputs) >= MANY_CHANNELS and images.size * outputs >= MUCH_WORK
-    return pays and size == 3 and images.dtype == jnp.float32
+    may_round = jax.default_matmul_precision.value != "highest"
+    return pays and may_round and size == 3 and images.dtype == jnp.float32
 
 
 def _adjoint(kernel: Array) -> Array:

@@ -29,7 +29,7 @@ def dense_crf(
     features = jnp.moveaxis(jnp.where(valid[..., None], bands / band_sigma, 0.0), -1, 0)
     kernels: list[Callable[[Array], Array]]
     kernels = [partial(blur, sigma=spatial_sigma), _bilateral(features, spatial_sigma)]
-    scales = [jnp.where(valid, lax.rsqrt(kernel(valid * 1.0)), 0.0) for kernel in kernels]
+    scales = [jnp.where(valid, lax.rsqrt(kernel(valid.astype(score.dtype))), 0.0) for kernel in kernels]
     unary = logit(jnp.clip(jnp.where(valid, score, 0.5), 1e-6, 1 - 1e-6))
 
     def update(_: Array, belief: Array) -> Array:
@@ -78,7 +78,8 @@ def _bilateral(features: Array, sigma: float) -> Callable[[Array], Array]:
 
         def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
             step, weight = node
-            return total + ahead(weight, 0) * ahead(line, step) + ahead(weight, -step) * ahead(line, -step), None
+            to_later, to_earlier = (ahead(weight, start).astype(line.dtype) for start in (0, -step))
+            return total + to_later * ahead(line, step) + to_earlier * ahead(line, -step), None
 
         total = lax.scan(add, masses[steps == 0].sum() * ahead(line, 0), (forward, weights))[0]
         return total[:used].reshape(height, -1)[:, :width]

@@ -1,5 +1,6 @@
 """From per-pixel distances to one difference image in [0, 1]. NaN marks no data throughout."""
 
+import math
 from typing import Any
 
 
@@ -16,5 +17,13 @@ def distance_range(distances: Any, deviations: float = 3.0) -> Any:
 
 def difference_image(distances: Any, limits: Any) -> Any:
     """The mean of the distances, each mapped from its `limits` [2, K] to [0, 1]: [H, W, K] → [H, W]."""
-    low, high = limits
+    low, high = limits.reshape(2, *[1] * (distances.ndim - 1), -1)
     return ((distances - low) / (high - low).clip(min=1e-12)).clip(0, 1).mean(axis=-1)
+
+
+def stretched(distances: Any, deviations: float = 3.0, fill: float = math.nan) -> Any:
+    """The `difference_image` over the distances' own range, with `fill` for no data: [H, W, K] → [H, W]."""
+    xp = distances.__array_namespace__()
+    missing = xp.isnan(distances)
+    difference = difference_image(xp.where(missing, 0, distances), distance_range(distances, deviations))
+    return xp.where(missing.any(axis=-1), fill, difference)

@@ -29,7 +29,7 @@ def blur(image: Array, sigma: float) -> Array:
 def local_mean(image: Array, valid: Array, sigma: float) -> Array:
     """The Gaussian-weighted mean of the valid neighbours, 0 without any: [H, W, C], [H, W] → [H, W, C]."""
     mask = valid[..., None]
-    return blur(jnp.where(mask, image, 0.0), sigma) / jnp.maximum(blur(mask * 1.0, sigma), 1e-12)
+    return blur(jnp.where(mask, image, 0.0), sigma) / jnp.maximum(blur(mask.astype(jnp.float32), sigma), 1e-12)
 
 
 def fill_gaps(image: Array, valid: Array) -> Array:
@@ -44,7 +44,7 @@ def shrink(image: Array, valid: Array, factor: int) -> tuple[Array, Array]:
         array = jnp.pad(array, ((0, -array.shape[0] % factor), (0, -array.shape[1] % factor), (0, 0)))
         return array.reshape(len(array) // factor, factor, -1, factor, array.shape[2]).sum(axis=(1, 3))
 
-    count = block_sums(valid[..., None] * 1.0)
+    count = block_sums(valid[..., None].astype(image.dtype))
     return block_sums(jnp.where(valid[..., None], image, 0.0)) / jnp.maximum(count, 1), count[..., 0] > 0
 
 
@@ -66,7 +66,8 @@ def total_variation(image: Array, valid: Array, weight: float, iterations: int) 
         flow = [jnp.where(linked[axis], ahead[axis] + (_shifted(u, axis, 1) - u) / 8, 0.0) for axis in (0, 1)]
         shrinkage = jnp.minimum(1.0, weight * lax.rsqrt(flow[0] ** 2 + flow[1] ** 2 + 1e-20))
         flow = [part * shrinkage for part in flow]
-        return flow, [new + step / (step + 3) * (new - old) for new, old in zip(flow, last, strict=True)]
+        momentum = jnp.asarray(step, image.dtype) / jnp.asarray(step + 3, image.dtype)
+        return flow, [new + momentum * (new - old) for new, old in zip(flow, last, strict=True)]
 
     still = [jnp.zeros_like(image)] * 2
     return denoised(lax.fori_loop(0, iterations, iterate, (still, still))[0])

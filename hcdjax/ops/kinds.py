@@ -1,4 +1,4 @@
-"""Sorts changed ground into kinds by its look, and moves a kind into or out of the map.
+"""Clusters changed ground into kinds by its appearance.
 
 NumPy, since the shapes follow the flagged ground, and none is worth a compilation.
 """
@@ -8,16 +8,9 @@ from scipy import ndimage
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist, pdist
 
-from hcdjax.ops.hints import margin, score_of
-
 SAMPLE = 600  # Of the pixels that stand for many.
+AXES = 3  # Principal axes of each date's bands.
 APART = 1.2  # The least distance between two kinds, in deviations of the scene.
-
-
-def mirrored(score: np.ndarray, threshold: float) -> np.ndarray:
-    """As far on the other side of the threshold, by `margin`. Twice gives the score back, but for rounding."""
-    other = score_of(-margin(score, threshold), threshold)
-    return np.where(score > threshold, np.minimum(other, threshold), np.maximum(other, min(threshold + 1e-6, 1)))
 
 
 def spread(mask: np.ndarray, count: int = SAMPLE) -> np.ndarray:
@@ -26,16 +19,16 @@ def spread(mask: np.ndarray, count: int = SAMPLE) -> np.ndarray:
     return pixels if len(pixels) <= count else np.random.default_rng(0).choice(pixels, count, replace=False)
 
 
-def cluster(look: np.ndarray, flagged: np.ndarray, most: int, side: int) -> np.ndarray:
+def cluster(appearance: np.ndarray, flagged: np.ndarray, most: int, side: int) -> np.ndarray:
     """The nearest of up to `most` kinds, from 0: [h, w, C], [h, w] → [h, w].
 
-    Ward's clustering of the flagged ground, cut where all kinds are still `APART`. A look is the mean over `side`²
-    pixels, nearly only of flagged ones, so that neither speckle nor a region's rim becomes a kind.
+    Ward's clustering of the flagged ground, cut where all kinds are still `APART`. A pixel is taken as the mean
+    of `side`² pixels, nearly only of flagged ones, so that neither speckle nor a region's rim becomes a kind.
     """
     if flagged.sum() < 2:
         return np.zeros(flagged.shape, np.uint8)
     weight = np.where(flagged, np.float32(1), np.float32(1e-3))[..., None]
-    total, count = (ndimage.uniform_filter(x, (side, side, 1)) for x in (weight * look, weight))
+    total, count = (ndimage.uniform_filter(x, (side, side, 1)) for x in (weight * appearance, weight))
     pixels = (total / count).reshape(flagged.size, -1)
     sample = pixels[spread(flagged)]
     tree = hierarchy.ward(sample)
@@ -62,3 +55,10 @@ def nearest(points: np.ndarray, others: np.ndarray, count: int) -> np.ndarray:
     """The indices of each point's nearest others: [n, C], [m, C] → [n, count at most]."""
     count = min(count, len(others))
     return cdist(points, others, "sqeuclidean").argpartition(count - 1, axis=1)[:, :count]
+
+
+def principal_axes(pixels: np.ndarray) -> np.ndarray:
+    """The main axes of one date, half whitened, with a total variance of 1: [n, C] → [C, AXES at most]."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pixels.T, bias=True)))
+    deviations = np.sqrt(np.maximum(variances[-AXES:], 1e-6 * variances[-1] + 1e-12))
+    return (axes[:, -AXES:] / np.sqrt(deviations * deviations.sum())).astype(np.float32)

@@ -12,23 +12,30 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def recomputed(function: Callable[[Any, Any], Any], floats: Any, others: Any) -> Any:
-    """`function(floats, others)`, which keeps only its arguments for the gradient by `floats`."""
-    return _in_one_piece(floats, lambda: function(floats, others))
+from hcdjax.ops.derivatives import with_pullback
 
 
-def _backward(function: Callable[[Any, Any], Any], arguments: tuple[Any, Any], cotangent: Any) -> tuple[Any, None]:
-    floats, others = arguments
-    return _in_one_piece(cotangent, lambda: jax.vjp(lambda x: function(x, others), floats)[1](cotangent)[0]), None
+def recomputed(function: Callable[[Any, Any], tuple[Any, Any]], floats: Any, others: Any) -> tuple[Any, Any]:
+    """`function(floats, others)`, which keeps only its arguments for the gradient by `floats`.
 
+    The function gives its output and auxiliary values, which are not differentiated.
+    """
 
-recomputed.defvjp(lambda function, *arguments: (recomputed.fun(function, *arguments), arguments), _backward)
+    def forward(floats: Any, others: Any) -> tuple[Any, Any]:
+        return _in_one_piece(floats, lambda: function(floats, others))
+
+    def pullback(floats: Any, others: Any, cotangent: Any) -> Any:
+        return _in_one_piece(cotangent, lambda: jax.vjp(lambda x: function(x, others)[0], floats)[1](cotangent)[0])
+
+    return with_pullback(forward, pullback)(floats, others)
 
 
 def _in_one_piece(awaited: Any, compute: Callable[[], Any]) -> Any:
     """`compute()`, once `awaited` is known. If that begins with NaN, so does all of the result."""
     compute = jax.jit(compute, inline=True)  # Traced once.
-    spoilt = partial(jax.tree.map, lambda x: jnp.full_like(x, jnp.nan), jax.eval_shape(compute))
+    spoilt = partial(
+        jax.tree.map,
+        lambda x: jnp.full_like(x, jnp.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0),
+        jax.eval_shape(compute),
+    )
     return lax.cond(jnp.isnan(jax.tree.leaves(awaited)[0].ravel()[0]), spoilt, compute)

@@ -21,7 +21,7 @@ def histogram(score: Any) -> Any:
 def otsu(counts: Array) -> Array:
     """The bin edge with the most variance between the two classes; 1 when all scores share a bin."""
     between = _between_classes(counts)
-    return jnp.where(between.max() > 0, (between.argmax() + 1) / len(counts), 1.0)
+    return jnp.where(between.max() > 0, (between.argmax() + 1).astype(between.dtype) / len(counts), 1.0)
 
 
 @jax.jit
@@ -30,10 +30,10 @@ def two_gaussians(counts: Array) -> tuple[Array, Array, Array]:
     share, centres = _shares(counts)
 
     def maximise(membership: Array) -> tuple[Array, Array, Array]:
-        mass = membership * share
+        mass = membership.astype(share.dtype) * share[None]
         weight = jnp.maximum(mass.sum(axis=1), 1e-12)
-        mean = (mass * centres).sum(axis=1) / weight
-        variance = (mass * (centres - mean[:, None]) ** 2).sum(axis=1) / weight
+        mean = (mass * centres[None]).sum(axis=1) / weight
+        variance = (mass * (centres[None] - mean[:, None]) ** 2).sum(axis=1) / weight
         return weight, mean, jnp.sqrt(variance + 1 / (12 * len(counts) ** 2))  # A bin's own variance.
 
     def iterate(_: Array, mixture: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -50,7 +50,7 @@ def mixture(counts: Array) -> Array:
     _, centres = _shares(counts)
     lower, upper = _log_joint(centres, weight, mean, deviation)[jnp.argsort(mean)]
     wins = (upper > lower) & (centres > mean.min())
-    return jnp.where(wins.any() & (otsu(counts) < 1), wins.argmax() / len(counts), 1.0)
+    return jnp.where(wins.any() & (otsu(counts) < 1), wins.argmax().astype(centres.dtype) / len(counts), 1.0)
 
 
 @jax.jit
@@ -72,7 +72,7 @@ def knee(counts: Array, top_share: float = 0.005) -> Array:
         scale = jnp.average(height, weights=mass * (1 - changed) + 1e-20)
         return jax.nn.sigmoid(jnp.log(weight * shelf * scale / (1 - weight)) + height / scale)
 
-    changed = lax.fori_loop(0, 200, iterate, 1.0 * (centres > (median + top) / 2))
+    changed = lax.fori_loop(0, 200, iterate, (centres > (median + top) / 2).astype(share.dtype))
     boundary = centres[((changed > 0.5) | (centres >= top)).argmax()] + 0.5 / len(counts)
     split, variance = otsu(counts), jnp.cov(centres, aweights=share, ddof=0)
     two_classes = (_between_classes(counts).max() > 0.72 * variance) & (split > 1.6 * median)
@@ -89,8 +89,8 @@ def _between_classes(counts: Array) -> Array:
 
 def _shares(counts: Array) -> tuple[Array, Array]:
     counts = counts.astype(jnp.float32)
-    return counts / jnp.maximum(counts.sum(), 1), (jnp.arange(len(counts)) + 0.5) / len(counts)
+    return counts / jnp.maximum(counts.sum(), 1), (jnp.arange(len(counts), dtype=counts.dtype) + 0.5) / len(counts)
 
 
 def _log_joint(scores: Array, weight: Array, mean: Array, deviation: Array) -> Array:
-    return jnp.log(weight)[:, None] + norm.logpdf(scores, mean[:, None], deviation[:, None])
+    return jnp.log(weight)[:, None] + norm.logpdf(scores[None], mean[:, None], deviation[:, None])

@@ -1,9 +1,10 @@
-"""Writes a run's maps, polygons and report. Each file appears whole or not at all, and `metrics.json` last."""
+"""Writes a run's maps, polygons and report. Each file is written atomically, and `metrics.json` last."""
 
 import json
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,37 +15,47 @@ from hcdjax.outputs.report import draw, pictures, render_report
 from hcdjax.outputs.zones import write_zones
 from hcdjax.runs.detection import Detection, Maps
 from hcdjax.runs.folder import UNAIDED, stored_metrics
-from hcdjax.runtime.files import whole_or_not_at_all, write_json, write_text
+from hcdjax.runtime.files import atomic_write, write_json, write_text
 from hcdjax.runtime.progress import timed
 
 logger = logging.getLogger(__name__)
 
 
-def write_maps(folder: Path, detection: Detection, metrics: dict[str, Any], tell: Callable[[float], None]) -> None:
-    """Adds the changed area and its own time to `metrics`. `tell` hears what share is done."""
-    scene, maps = detection.scene, detection.maps
+def write_maps(
+    folder: Path,
+    detection: Detection,
+    aided: Maps | None,
+    metrics: dict[str, Any],
+    on_progress: Callable[[float], None],
+) -> None:
+    """Writes the `aided` maps, if there are any, beside the detection's own.
+
+    It adds the changed area and its own time to `metrics`. `on_progress` gets the share that is done.
+    """
+    scene, maps = detection.scene, aided or detection.maps
+    shown = replace(detection, maps=maps)
     with timed(metrics["seconds"], "write"):
         # The unaided maps go first and are removed last, so that they are never without a file.
-        layers = _unaided_layers(folder, detection.unaided) if detection.unaided else {}
+        layers = _unaided_layers(folder, detection.maps) if aided else {}
         layers |= {"change_map.tif": maps.change_map, "change_score.tif": maps.score}
         if "kinds" not in stored_metrics(folder) or not (folder / "change_kind.tif").exists():
             layers["change_kind.tif"] = maps.change_kind
         for done, (name, read) in enumerate(layers.items(), 1):
             write_geotiff(folder / name, scene.grid, read)
-            tell(0.5 * done / len(layers))
-        for name in () if detection.unaided else UNAIDED:
+            on_progress(0.5 * done / len(layers))
+        for name in () if aided else UNAIDED:
             (folder / name).unlink(missing_ok=True)
             sidecar(folder / name).unlink(missing_ok=True)
         if scene.grid.on_earth:
             _write_polygons(folder, scene, maps, metrics)
         write_zones(folder, scene.grid, maps)
-        tell(0.75)
-        drawn = draw(detection)
-        with whole_or_not_at_all(folder / "overview.png") as draft:
+        on_progress(0.75)
+        drawn = draw(shown)
+        with atomic_write(folder / "overview.png") as draft:
             pictures.side_by_side(drawn).save(draft)
-        write_text(folder / "report.html", render_report(detection, drawn, metrics))
+        write_text(folder / "report.html", render_report(shown, drawn, metrics))
     write_json(folder / "metrics.json", metrics)
-    tell(1.0)
+    on_progress(1.0)
 
 
 def _unaided_layers(folder: Path, unaided: Maps) -> dict[str, Any]:

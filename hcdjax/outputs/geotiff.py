@@ -14,8 +14,8 @@ from rasterio.errors import NotGeoreferencedWarning
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.raster import Grid
 from hcdjax.runs.detection import NO_DATA
-from hcdjax.runtime.files import whole_or_not_at_all
-from hcdjax.runtime.window import Window
+from hcdjax.runtime.files import atomic_write
+from hcdjax.tiling.window import Window
 
 PALETTE = ("#e41a1c", "#00b8d9", "#ffc400", "#b66dff", "#36d475", "#ff8a2b")  # For changed, or for each kind.
 COLOURS = {
@@ -33,7 +33,7 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
     classes = read(Window(0, 0, 1, 1)).dtype == np.uint8
     profile = {"dtype": "uint8", "nodata": NO_DATA} if classes else {"dtype": "float32", "nodata": np.nan}
     profile |= {"height": grid.height, "width": grid.width, "crs": grid.crs, "transform": grid.transform}
-    with whole_or_not_at_all(path) as draft, gdal_settings(), warnings.catch_warnings():
+    with atomic_write(path) as draft, gdal_settings(), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         plain = draft.with_suffix(".plain")  # GDAL writes a COG only as a copy.
         try:
@@ -69,7 +69,7 @@ def _add_colours(path: Path) -> None:
 def copy_geotiff(source: Path, path: Path) -> None:
     if sidecar(source).exists():
         shutil.copyfile(sidecar(source), sidecar(path))
-    with whole_or_not_at_all(path) as draft:
+    with atomic_write(path) as draft:
         shutil.copyfile(source, draft)
 
 

@@ -18,8 +18,7 @@ from rasterio.warp import transform
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.grids import is_global
 from hcdjax.data.raster import Grid
-from hcdjax.hints import MOST_KINDS
-from hcdjax.runs.detection import Maps
+from hcdjax.runs.detection import MOST_KINDS, Maps
 
 MOST_POLYGONS = 50_000
 EQUAL_AREA = "EPSG:6933"

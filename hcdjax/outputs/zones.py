@@ -14,13 +14,13 @@ from rasterio.crs import CRS
 
 from hcdjax.data.formats import vectors
 from hcdjax.data.grids import moved
-from hcdjax.data.masks import Shapes
 from hcdjax.data.raster import Grid
 from hcdjax.data.reading.sources import places
+from hcdjax.data.shapes import Shapes
 from hcdjax.errors import InputError, unknown
 from hcdjax.outputs.polygons import ground_area, pixel_areas
 from hcdjax.runs.detection import NO_DATA, Maps
-from hcdjax.runtime.files import whole_or_not_at_all, write_text
+from hcdjax.runtime.files import atomic_write, write_text
 
 STORED = Path("checkpoints", "zones.json")  # So that the table follows later corrections.
 NAME_FIELD = re.compile(r"name|^nom|^naam|^label$|^title$|^adm\d_[a-z]{2}$")
@@ -88,7 +88,7 @@ def write_zones(folder: Path, grid: Grid, maps: Maps) -> None:
         return
     stored = json.loads((folder / STORED).read_bytes())
     crs = CRS.from_wkt(stored["crs"])
-    with whole_or_not_at_all(folder / "zones.csv") as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
+    with atomic_write(folder / "zones.csv") as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(["name", "area_km2", "changed_km2", "no_data_km2"])
         for name, polygons in stored["zones"]:

@@ -11,9 +11,10 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax.data.raster import Raster
-from hcdjax.data.scene import Pair, Scene
+from hcdjax.data.scene import Scene
 from hcdjax.ops.alignment import Field, Shift, correlate, displaced, edge_directions, fit_field, peak
-from hcdjax.runtime.window import Window, cut
+from hcdjax.pair import Pair
+from hcdjax.tiling.window import Window, cut
 
 LEAST_GAIN = 3.0  # In deviations of chance. Resampling blurs, so a move has to improve the match beyond doubt.
 NEAR = 4.0  # Up to this displacement, a pixel whose source has no data keeps its own value.
@@ -193,7 +194,7 @@ def _fitted_field(field: Field, blocks: list[_Block], first: Shift, noise: np.nd
 
 @jax.jit
 def _rematch(block: _Block, field: Field) -> Array:
-    span = np.arange(BLOCK + 2 * FINE_REACH) - BLOCK // 2 - FINE_REACH
+    span = np.arange(BLOCK + 2 * FINE_REACH, dtype=np.float32) - BLOCK // 2 - FINE_REACH
     return correlate(block.reference, displaced(block.moving, field(block.centre[0] + span, block.centre[1] + span)))
 
 
@@ -210,7 +211,9 @@ def _block(read: Callable[[Window], Pair], row: int, col: int) -> _Block:
 @jax.jit
 def _edges(reference: Array, moving: Array, valid: Array) -> tuple[Array, Array]:
     middle = Window(REACH, REACH, BLOCK, BLOCK).slices
-    return _TAPER * edge_directions(reference[middle], valid[middle]), edge_directions(moving, valid)
+    return _TAPER.astype(np.complex64) * edge_directions(reference[middle], valid[middle]), edge_directions(
+        moving, valid
+    )
 
 
 def _centres(start: int, length: int) -> np.ndarray:

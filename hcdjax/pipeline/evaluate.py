@@ -1,52 +1,27 @@
 """The figures of `metrics.json`. This and the report are all that see a truth."""
 
-import logging
-from typing import Any
-
 import numpy as np
 
+from hcdjax import metrics
 from hcdjax.data.scene import Scene
-from hcdjax.ops import metrics
 from hcdjax.pipeline.align import Aligned
-from hcdjax.pipeline.check import biases, checked
 from hcdjax.pipeline.judge import judge
 from hcdjax.runs.detection import NO_DATA, Detection, Maps
-
-logger = logging.getLogger(__name__)
-
-
-def evaluate(detection: Detection) -> dict[str, Any]:
-    """The figures, and the `warnings`, which are also logged. `unaided` holds the figures without corrections."""
-    scene, warnings = detection.scene, doubts(detection)
-    checks = detection.checks if detection.checks and detection.checks.answers else None
-    warnings += biases(detection, checks) if checks else []
-    for warning in warnings:
-        logger.warning("%s", warning)
-    result = {**figures(detection.maps, scene), "hints": len(detection.corrections.hints), "warnings": warnings}
-    if checks:
-        result["checked"] = checked(detection, checks)
-    chosen = detection.chosen(detection.corrections.kinds)
-    result["kinds"] = [
-        {name: value for name, value in kind._asdict().items() if value is not None} | {"in_map": kind.kind in chosen}
-        for kind in detection.kinds or ()
-    ]
-    if detection.corrections.min_area:
-        result["min_area"] = detection.corrections.min_area
-    if detection.unaided:
-        result["aid"] = detection.corrections.in_words()
-        result["unaided"] = figures(detection.unaided, scene)
-    if isinstance(scene, Aligned) and scene.displacement:
-        result["displacement"] = scene.displacement
-    return result
+from hcdjax.training.method import with_reach
+from hcdjax.training.scoring import tile_function
 
 
 def doubts(detection: Detection) -> list[str]:
+    """All reasons to doubt the unaided map, as sentences."""
     scene, detector = detection.scene, detection.detector
     read = [warning for raster in scene.rasters.values() for warning in raster.warnings]
     aligning = scene.doubts if isinstance(scene, Aligned) else ()
+    model = with_reach(detector.method, detector.model)
+    seams = tile_function(detector.method.measure, model, detector.sizes[:2], 0)[1].doubt
     return [
         *read,
         *aligning,
+        *([seams] if seams and max(scene.extent.shape) > detector.config.tile else []),
         *detector.method.doubts(detector.model),
         *([] if scene.is_one_image else judge(detection)),
     ]
@@ -70,6 +45,6 @@ def figures(maps: Maps, scene: Scene) -> dict[str, float]:
     }
     if scene.truth:
         confusion = metrics.Confusion(*counts.tolist())
-        result |= {"auc": metrics.auc(*maps.labelled(scene.truth))}
+        result |= metrics.ranking(*maps.labelled(scene.truth))
         result |= metrics.agreement(confusion) | confusion._asdict()
     return result

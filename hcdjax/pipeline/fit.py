@@ -1,87 +1,65 @@
-"""Fits the method, after its prior if it has one, and finds the scene's light."""
+"""Fits the method, after its prior if it has one, and after any search for its settings."""
 
 import itertools
 import logging
 import math
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from hcdjax import methods
-from hcdjax.config import changed
-from hcdjax.data.scene import Pair, Scene
-from hcdjax.methods.shared.multiscale import cached_prior
-from hcdjax.pipeline.prepare import Reuse, Setup, sample_places, training_data
-from hcdjax.runs.detection import VIEW_PIXELS
+from hcdjax.config import with_overrides
+from hcdjax.data.scene import Scene
+from hcdjax.pair import Pair
+from hcdjax.pipeline.callbacks import Callbacks
+from hcdjax.pipeline.prior import cached_prior
+from hcdjax.pipeline.train import train
+from hcdjax.runs.checkpoints import Checkpoints
+from hcdjax.runs.detection import VIEW_PIXELS, Detection, Maps
 from hcdjax.runs.model import Detector
 from hcdjax.runtime.progress import timed
-from hcdjax.runtime.window import Overview, Window
-from hcdjax.training.checkpoints import Checkpoints
-from hcdjax.training.loop import History, train
+from hcdjax.tiling.window import Overview
+from hcdjax.training.model import Tree
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Fitted:
-    scene: Scene
-    detector: Detector
-    losses: History = field(default_factory=dict)
-    views: dict[str, np.ndarray] = field(default_factory=dict)  # Small pictures for the report.
-    light: np.ndarray | None = None  # As `Method.light` gives it.
-
-    def read(self, window: Window) -> Pair:
-        """What the method measures."""
-        pair = self.detector.read(self.scene, window)
-        if self.light is None:
-            return pair
-        return pair._replace(after=pair.after - self.scene.places(window) @ self.light.T).blanked()
-
-
-def fit(setup: Setup | Reuse, folder: Path | None, seconds: dict[str, float]) -> Fitted:
-    """Adds the prior to `setup.data`, where the method uses it, and trains with checkpoints in `folder`."""
-    if isinstance(setup, Reuse):
-        scene, detector = setup.scene, setup.detector
-        if not detector.method.light:
-            return Fitted(scene, detector)
-        data = training_data(Pair(*scene.sample(detector.config.sample_pixels, partial(detector.read, scene))))
-        return Fitted(
-            scene, detector, light=detector.method.light(detector.model, data | sample_places(scene, detector.config))
-        )
-    config, method = setup.config, setup.method
-    if method.uses_prior:
+def fit(
+    detection: Detection, data: Tree, folder: Path | None, seconds: dict[str, float], callbacks: Callbacks
+) -> Detection:
+    """The detection with a trained model and its losses. Checkpoints go in `folder`."""
+    detector = detection.detector
+    if detector.method.uses_prior:
         with timed(seconds, "prior"):
-            setup.data["prior"] = np.nan_to_num(cached_prior(Pair.of(setup.data), config.prior))
+            data = data | {"prior": cached_prior(Pair.of(data), detector.config.prior)}
     with timed(seconds, "train"):
-        if method.search:
-            config = _best_config(setup)
-            method = methods.build(config, setup.sizes)
-        checkpoints = Checkpoints(folder / "checkpoints", config.checkpoint_seconds) if folder else None
-        model, losses = train(method, setup.data, config.seed, config.dtype, checkpoints)
-        light = method.light(model, setup.data) if method.light else None
-    detector = Detector(config, setup.sizes, method, model, setup.scalings)
-    return Fitted(setup.scene, detector, losses, _prior_view(setup), light)
+        if detector.method.search:
+            config = _best_config(detector, data)
+            detector = replace(detector, config=config, method=methods.build(config, detector.sizes))
+        detection = replace(detection, detector=detector, maps=Maps(views=_prior_view(detection.scene, data)))
+        checkpoints = Checkpoints(folder / "checkpoints", detector.config.checkpoint_seconds) if folder else None
+        observer = callbacks.observer(detection, folder)
+        model, losses = train(detector.method, data, detector.config.seed, checkpoints, observer)
+    return replace(detection, detector=replace(detector, model=model), losses=losses)
 
 
-def _best_config(setup: Setup) -> ConfigDict:
+def _best_config(detector: Detector, data: Tree) -> ConfigDict:
     """A grid search on the method's own validation error."""
-    grid, errors = setup.method.search, []
+    grid, errors = detector.method.search, []
     logger.info("Searching %d settings.", math.prod(map(len, grid.values())))
     candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    configs = [changed(setup.config, settings) for settings in candidates]
+    configs = [with_overrides(detector.config, settings) for settings in candidates]
     for settings, config in zip(candidates, configs, strict=True):
-        model, _ = train(methods.build(config, setup.sizes), setup.data, config.seed, config.dtype)
+        model, _ = train(methods.build(config, detector.sizes), data, config.seed)
         errors.append(float(model.constants["validation_error"]))
         logger.info("Validation error %.5g with %s.", errors[-1], settings)
     return configs[np.argmin(errors)]
 
 
-def _prior_view(setup: Setup) -> dict[str, np.ndarray]:
+def _prior_view(scene: Scene, data: Tree) -> dict[str, np.ndarray]:
     """The prior is a picture of the scene only where that was learnt from whole."""
-    scene, data = setup.scene, setup.data
     if "prior" not in data or data["prior"].shape != scene.extent.shape:
         return {}
     view = Overview(scene.grid.window.shape, VIEW_PIXELS)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcdjax.ops.hints import look_axes
-from hcdjax.ops.kinds import spread
+from hcdjax.ops.kinds import principal_axes, spread
 from hcdjax.runs.detection import Detection
 
 DOUBT = "Do not trust this map unchecked."
@@ -55,7 +54,7 @@ def judge(detection: Detection) -> list[str]:
 
 def signs(detection: Detection) -> Signs:
     pair, score = detection.read_preview()
-    maps, known = detection.unaided or detection.maps, pair.valid
+    maps, known = detection.maps, pair.valid
     flagged = known & (score > maps.threshold)
     if not flagged.any() or flagged.sum() == known.sum():
         return Signs(float(flagged.any()))
@@ -79,7 +78,7 @@ def _around(image: np.ndarray, known: np.ndarray, places: np.ndarray) -> np.ndar
 def _contrast(before: list[np.ndarray], after: list[np.ndarray]) -> float:
     """Of a robust cubic regression between the dates' main axes. Each date is [n, C] for all ground and the flagged."""
     count = len(before[0])
-    source, target = ((np.vstack(date) - date[0].mean(axis=0)) @ look_axes(date[0]) for date in (before, after))
+    source, target = ((np.vstack(date) - date[0].mean(axis=0)) @ principal_axes(date[0]) for date in (before, after))
     source = np.tanh(source / 2, dtype=float)
     products = (source[:, None] * source[..., None]).reshape(len(source), -1)
     terms, weights = np.column_stack([np.ones(len(source)), source, products, source**3]), np.ones(count)

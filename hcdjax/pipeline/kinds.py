@@ -6,17 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from hcdjax.data.raster import Raster
-from hcdjax.data.scaling import Scaling
-from hcdjax.hints import MOST_KINDS
 from hcdjax.ops import kinds as maths
 from hcdjax.outputs.polygons import pixel_areas
-from hcdjax.runs.detection import VIEW_PIXELS, Detection, Kind, from_preview, preview_step
-from hcdjax.runtime.tiles import blank
-from hcdjax.runtime.window import Overview, Window
+from hcdjax.runs.detection import MOST_KINDS, VIEW_PIXELS, Detection, Kind, from_preview, preview_step
+from hcdjax.runtime.scratch import blank
+from hcdjax.scaling import Scaling
+from hcdjax.tiling.window import Overview, Window
 
 PLACES = 3  # That are shown of each kind.
 RIM = 0.25  # Doubtful ground of up to this share of its kind's own lies mostly along its edge.
-LOOK_BANDS = 6  # Of each date at most, for clustering.
+CLUSTERED_BANDS = 6  # Of each date at most.
 
 
 def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
@@ -28,7 +27,7 @@ def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
     flagged, known, step = score > maps.threshold, pair.valid, preview_step(scene)
     dates = [_standardised(image, known) for image in pair[:2]]
     own = maps.kinds is not None
-    clusters = None if own else maths.cluster(_look(dates), flagged, MOST_KINDS, 5 if step < 3 else 3)
+    clusters = None if own else maths.cluster(_appearance(dates), flagged, MOST_KINDS, 5 if step < 3 else 3)
 
     def labels(strip: Window) -> np.ndarray:
         """0 for none, from 1 for the kinds in the map, and from `MOST_KINDS` + 1 for their doubtful ground."""
@@ -76,9 +75,9 @@ def _standardised(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     return (image - sample.mean(axis=0)) / (sample.std(axis=0) + 1e-6) if len(sample) else image
 
 
-def _look(dates: list[np.ndarray]) -> np.ndarray:
+def _appearance(dates: list[np.ndarray]) -> np.ndarray:
     """Both dates weigh the same, however many bands each has."""
-    dates = [date[..., :: -(-date.shape[2] // LOOK_BANDS)] for date in dates]
+    dates = [date[..., :: -(-date.shape[2] // CLUSTERED_BANDS)] for date in dates]
     return np.dstack([date / date.shape[2] ** 0.5 for date in dates])
 
 

@@ -1,58 +1,67 @@
 """Applies the detector to the whole scene, in tiles."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hcdjax.core import training_data
 from hcdjax.data.scene import Scene
-from hcdjax.data.tiling import map_pair_tiles
 from hcdjax.ops.difference import distance_range
-from hcdjax.pipeline.fit import Fitted
-from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS
-from hcdjax.runs.model import Detector
-from hcdjax.runtime.progress import timed
-from hcdjax.runtime.tiles import blank
-from hcdjax.runtime.window import Overview, overview
-from hcdjax.training.loop import History
+from hcdjax.pair import Pair
+from hcdjax.pipeline.prepare import sample_positions
+from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS, Detection, Maps
+from hcdjax.runtime.scratch import blank
+from hcdjax.tiling.pairs import map_pair_tiles
+from hcdjax.tiling.window import Overview, Window, overview
+from hcdjax.training.method import with_reach
+from hcdjax.training.model import Tree
+from hcdjax.training.scoring import evenly_lit, tile_function
 
 
-@dataclass(frozen=True)
-class Scored:
-    scene: Scene
-    detector: Detector  # With its limits set.
-    losses: History
-    views: dict[str, np.ndarray]
-    values: Any  # Distances [H, W, K] or a score [H, W], in memory or on disk.
-    kinds: Any = None  # [H, W], if the method tells them.
+def score(detection: Detection, data: Tree | None, scratch: Path | None) -> Detection | None:
+    """The detection with the method's own maps. `data` is the scene's training data, if that is at hand.
 
-
-def score(fitted: Fitted, scratch: Path | None, seconds: dict[str, float]) -> Scored | None:
-    """With a folder, the scores go only to the process that writes there. The others get None."""
-    scene, detector = fitted.scene, fitted.detector
-    method, shape = detector.method.smoothed(detector.config.smoothing), scene.grid.window.shape
-    options = {"halo": method.halo, "align": method.align, "size": detector.config.tile, "label": "score"}
-    options |= {"everywhere": scratch is None}
-    measured: Any = None
+    With a folder, the maps go only to the process that writes there. The others get None.
+    """
+    scene, detector = detection.scene, detection.detector
+    config, shape, model = detector.config, scene.grid.window.shape, with_reach(detector.method, detector.model)
+    function, reach = tile_function(detector.method.measure, model, detector.sizes[:2], config.smoothing)
+    options = {"halo": reach.halo, "stride": reach.stride, "size": config.tile, "everywhere": scratch is None}
+    scores: Any = None
     kinds: Any = None
     views: dict[str, Overview] = {}
-    with timed(seconds, "score"):
-        for tile, maps in map_pair_tiles(method.measure, detector.model, fitted.read, scene.extent, **options):
-            values = maps.pop("score" if "score" in maps else "distances")
-            measured = blank(shape + values.shape[2:], scratch) if measured is None else measured
-            measured[tile.slices] = values
-            if "kind" in maps and maps["kind"].ndim == 2:
-                kinds = blank(shape, scratch) if kinds is None else kinds
-                kinds[tile.slices] = maps.pop("kind")
-            for name, view in maps.items():
-                views.setdefault(name, Overview(shape, VIEW_PIXELS)).add(tile, np.atleast_3d(view)[..., :3])
-    if measured is None:
+    for tile, maps in map_pair_tiles(function, model, _reader(detection, data), scene.extent, label="score", **options):
+        values = maps.pop("score" if "score" in maps else "distances")
+        scores = blank(shape + values.shape[2:], scratch) if scores is None else scores
+        scores[tile.slices] = values
+        if "kind" in maps and maps["kind"].ndim == 2:
+            kinds = blank(shape, scratch) if kinds is None else kinds
+            kinds[tile.slices] = maps.pop("kind")
+        for name, view in maps.items():
+            views.setdefault(name, Overview(shape, VIEW_PIXELS)).add(tile, np.atleast_3d(view)[..., :3])
+    if scores is None:
         return None
-    if measured.ndim == 3 and detector.limits is None:
-        detector = replace(detector, limits=_limits(measured, scene, detector.config.clip_deviations))
-    pictures = {name: view.values for name, view in views.items()} | fitted.views
-    return Scored(scene, detector, fitted.losses, pictures, measured, kinds)
+    if scores.ndim == 3 and detector.limits is None:
+        detector = replace(detector, limits=_limits(scores, scene, config.clip_deviations))
+    pictures = {name: view.values for name, view in views.items()} | detection.maps.views
+    return replace(detection, detector=detector, maps=Maps(scores, views=pictures, kinds=kinds))
+
+
+def _reader(detection: Detection, data: Tree | None) -> Callable[[Window], Pair]:
+    """Reads what the method measures: the scaled pair, less any illumination gradient that the method finds."""
+    scene, detector = detection.scene, detection.detector
+    read = partial(detector.read, scene)
+    if not detector.method.light:
+        return read
+    if data is None:
+        data = training_data(Pair(*scene.sample(detector.config.sample_pixels, read)))
+        data["places"] = sample_positions(scene, detector.config)
+    gradient = np.asarray(detector.method.light(detector.model, data))
+    return lambda window: evenly_lit(read(window), scene.extent.positions(window), gradient)
 
 
 def _limits(distances: Any, scene: Scene, deviations: float) -> np.ndarray:

@@ -56,7 +56,7 @@ def opened(workdir: str | Path, config: ConfigDict | None, reading: Mapping[str,
         with ThreadPoolExecutor(1) as pool:  # Both this and checking the inputs take long on a large scene.
             maps, detector = pool.submit(stored_maps, folder), load_model(folder, config)
             scene = _aligned(reopened(record, reading, detector), detector.config, stored_metrics(folder))
-        editor = Editor(folder, record, sort_into_kinds(restore(folder, scene, detector, maps.result()), folder))
+        editor = Editor(folder, sort_into_kinds(restore(folder, scene, detector, maps.result()), folder))
         try:
             yield editor
         finally:

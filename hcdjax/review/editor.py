@@ -13,21 +13,20 @@ from typing import Any
 import numpy as np
 import shapely
 
+from hcdjax.corrections.applying import Corrected
+from hcdjax.corrections.choices import Corrections
+from hcdjax.corrections.concluding import conclude, fitting_seconds
+from hcdjax.corrections.gaussian_process import mirrored
+from hcdjax.corrections.hints import Hint, check_data, read_hints, without_conflicts
+from hcdjax.corrections.propagation import HintedScore
+from hcdjax.corrections.store import CorrectionsFile
 from hcdjax.errors import InputError
-from hcdjax.hints import Corrections, Hint, agreeing, check_data
-from hcdjax.hints.checks import CHECKS_FILE
-from hcdjax.hints.files import read_hints
-from hcdjax.hints.following import HintedScore
-from hcdjax.hints.store import CorrectionsFile
-from hcdjax.ops.kinds import mirrored
 from hcdjax.outputs.report import viewer
-from hcdjax.pipeline.conclude import conclude, fitting_seconds
 from hcdjax.review.checking import Checking
 from hcdjax.review.tiles import Tile, Tiles
 from hcdjax.runs.detection import Detection
-from hcdjax.runs.folder import UNAIDED, stored_metrics
+from hcdjax.runs.folder import CHECKS_FILE, UNAIDED, stored_metrics
 from hcdjax.runs.inputs import stamps
-from hcdjax.runs.record import RunRecord
 
 SUGGESTIONS = 3
 logger = logging.getLogger(__name__)
@@ -36,11 +35,12 @@ logger = logging.getLogger(__name__)
 class Editor:
     """Every edit is on disk before it shows, and one history undoes them all. The other files follow on `save`."""
 
-    def __init__(self, folder: Path, record: RunRecord, detection: Detection) -> None:
-        self.folder, self.detection, self._record = folder, detection, record
+    def __init__(self, folder: Path, detection: Detection) -> None:
+        self.folder, self.detection = folder, detection
+        self._written = Corrected.of(detection, folder)  # As the last save left it.
         self._stamps, self._metrics = stamps(detection.scene), stored_metrics(folder)
         self._turn, self._reading = RLock(), Lock()  # To edit, and to read the images.
-        self._file, self._features = CorrectionsFile(folder, detection.scene.grid), detection.hint_features
+        self._file, self._features = CorrectionsFile(folder, detection.scene.grid), self._written.hint_features
         self._corrections = Corrections()
         self._hinted: HintedScore | None = None
         self._version = 0  # Of the score, by which the page knows its tiles to be stale.
@@ -50,12 +50,11 @@ class Editor:
         self._failure: str | None = None
         self._catch_up()
         hints = self._corrections.hints
-        self._past = [self._corrections.but(hints=hints[:count]) for count in range(len(hints))]
+        self._past = [self._corrections.with_changes(hints=hints[:count]) for count in range(len(hints))]
         self._saved = self._unsaved() if self._files_are_current() else None
-        self._written = detection  # As the last save left it.
         self.stops = viewer.thresholds(self._features.threshold, self.threshold)
-        self.checking = Checking(detection, self._overview)
-        self.tiles = Tiles(detection, self._reading)
+        self.checking = Checking(self._written, self._overview)
+        self.tiles = Tiles(detection, self._features, self._reading)
 
     @property
     def threshold(self) -> float:
@@ -78,9 +77,9 @@ class Editor:
                 for hint in corrections.hints
             ],
             "level": int(np.abs(np.subtract(self.stops, self.threshold)).argmin()),
-            "kinds": self.detection.chosen(corrections.kinds),
+            "kinds": self.detection.kinds_in_map(corrections.kinds),
             "min_area": corrections.min_area,
-            "centres": len(self._hinted.lesson.centres) if self._hinted else 0,
+            "centres": len(self._hinted.posterior.centres) if self._hinted else 0,
             "undoable": bool(self._past),
             "redoable": bool(self._future),
             "saved": saved,
@@ -96,8 +95,11 @@ class Editor:
         return levels.repeat(grain, axis=0).repeat(grain, axis=1)[:height, :width]
 
     def suggestions(self) -> list[list[int]]:
-        features, turned = self.tiles.features(self.tiles.overview), self.detection.turned(self._corrections.kinds)
-        hinted = self._hinted or HintedScore(self._features, (), turned)
+        features, toggled = (
+            self.tiles.features(self.tiles.overview),
+            self.detection.toggled_kinds(self._corrections.kinds),
+        )
+        hinted = self._hinted or HintedScore(self._features, (), toggled)
         return hinted.suggestions(features, *self.tiles.overview, SUGGESTIONS)
 
     def mark(self, row: int, column: int, changed: bool) -> None:
@@ -126,10 +128,10 @@ class Editor:
 
     def switch(self, kind: int, on: bool) -> None:
         """Takes a kind into the map, or leaves it out."""
-        self.detection.check_offered(Corrections().but(kinds=[kind]).kinds)
+        self.detection.check_offered(Corrections().with_changes(kinds=[kind]).kinds)
         with self.editing():
-            kinds = set(self.detection.chosen(self._corrections.kinds)) - {kind} | ({kind} if on else set())
-            self._edit(kinds=None if kinds == set(self.detection.chosen(None)) else kinds)
+            kinds = set(self.detection.kinds_in_map(self._corrections.kinds)) - {kind} | ({kind} if on else set())
+            self._edit(kinds=None if kinds == set(self.detection.kinds_in_map(None)) else kinds)
 
     def drop_specks(self, min_area: float | None) -> None:
         with self.editing():
@@ -146,9 +148,9 @@ class Editor:
         with self.editing():
             if altered := self._altered_input():
                 raise InputError(altered)
-            detection = replace(self._written, checks=self.detection.survey.load())
+            current = replace(self._written, checks=self._written.survey.load())
             self._progress, self._failure, self._saved = 0.0, None, None
-            Thread(target=self._write, args=(detection, self._unsaved()), daemon=True).start()
+            Thread(target=self._write, args=(current, self._unsaved()), daemon=True).start()
 
     def close(self) -> None:
         self._turn.acquire()  # For good: no edit may start that the end of the process would cut short.
@@ -177,10 +179,12 @@ class Editor:
     def _add(self, hint: Hint) -> None:
         """In place of any hint on that very place."""
         with self.editing():
-            self._edit(hints=agreeing([*(each for each in self._corrections.hints if each.place != hint.place), hint]))
+            self._edit(
+                hints=without_conflicts([*(each for each in self._corrections.hints if each.place != hint.place), hint])
+            )
 
     def _edit(self, **changes: Any) -> None:
-        if (later := (earlier := self._corrections).but(**changes)) != earlier:
+        if (later := (earlier := self._corrections).with_changes(**changes)) != earlier:
             self._follow(later)
             self._past.append(earlier)
             self._future.clear()
@@ -196,10 +200,10 @@ class Editor:
     def _follow(self, corrections: Corrections) -> None:
         earlier, hinted = self._corrections, self._hinted
         if moved := (corrections.hints, corrections.kinds) != (earlier.hints, earlier.kinds):
-            turned, known = self.detection.turned(corrections.kinds), set(earlier.hints)
+            toggled, known = self.detection.toggled_kinds(corrections.kinds), set(earlier.hints)
             with self._reading:
                 check_data([hint for hint in corrections.hints if hint not in known], self.detection.scene)
-                hinted = HintedScore(self._features, corrections.hints, turned) if corrections.hints else None
+                hinted = HintedScore(self._features, corrections.hints, toggled) if corrections.hints else None
         self._file.store(corrections, keep_lost=False)
         self._corrections, self._hinted = corrections, hinted
         self._version += moved
@@ -208,21 +212,21 @@ class Editor:
         if hinted := self._hinted:
             return hinted.score(self.tiles.features(tile)[::grain, ::grain], tile.window, tile.step * grain)
         maps, at = self.detection.maps, Tile(tile.window, tile.step * grain).slices
-        score, turned = maps.scores[at], self.detection.turned(self._corrections.kinds)
-        return np.where(np.isin(maps.kinds[at], turned), mirrored(score, maps.threshold), score) if turned else score
+        score, toggled = maps.scores[at], self.detection.toggled_kinds(self._corrections.kinds)
+        return np.where(np.isin(maps.kinds[at], toggled), mirrored(score, maps.threshold), score) if toggled else score
 
     def _overview(self) -> tuple[np.ndarray, float, int]:
         return self._score(self.tiles.overview), self.threshold, self.tiles.overview.step
 
-    def _write(self, detection: Detection, saving: Any) -> None:
-        def tell(share: float) -> None:
+    def _write(self, current: Corrected, saving: Any) -> None:
+        def on_progress(share: float) -> None:
             self._progress = share
 
         try:
             with self._reading:
                 seconds = fitting_seconds(self._metrics)
-                result = conclude(detection, self._corrections, self.folder, self._record, seconds, tell)
-            self._saved, self._written, self._metrics = saving, result._detection, result.metrics
+                written, metrics = conclude(current, self._corrections, self.folder, seconds, on_progress)
+            self._saved, self._written, self._metrics = saving, written, metrics
             logger.info("Saved with %s in %s.", self._corrections.in_words() or "no corrections", self.folder)
         except (OSError, MemoryError, InputError) as error:
             self._failure = f"The map is not saved: {error}. Your edits are kept; mend that, and save again."
@@ -231,7 +235,7 @@ class Editor:
 
     def _unsaved(self) -> tuple[Corrections, Any]:
         """What a save would write from."""
-        checks = self.detection.survey.load()
+        checks = self._written.survey.load()
         return self._corrections, checks.answers if checks else {}
 
     def _files_are_current(self) -> bool:

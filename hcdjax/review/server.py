@@ -17,7 +17,7 @@ from hcdjax.errors import InputError
 from hcdjax.outputs.report import viewer
 from hcdjax.review.editor import Editor
 from hcdjax.review.tiles import SIDE, Tile
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 
 HOST = "127.0.0.1"
 HEADERS = {

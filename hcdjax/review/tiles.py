@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcdjax.data.scene import DATES
+from hcdjax.corrections.propagation import HintFeatures
 from hcdjax.errors import InputError
 from hcdjax.outputs.report import colourings, draw
 from hcdjax.outputs.report.colours import Colouring
+from hcdjax.pair import DATES
 from hcdjax.runs.detection import Detection, from_preview, preview_step
-from hcdjax.runtime.tiles import TILE, split
-from hcdjax.runtime.window import Window, cut
+from hcdjax.tiling.tiles import TILE, split
+from hcdjax.tiling.window import Window, cut
 
 SIDE = 256
 HELD_PIXELS = 2**23  # Coarser tiles are cut from a lattice of this size. Finer ones are read when they are shown.
@@ -40,7 +41,8 @@ class Tiles:
     The map and the images can be shown at once. What hints compare places by is worked out meanwhile.
     """
 
-    def __init__(self, detection: Detection, reading: Lock) -> None:
+    def __init__(self, detection: Detection, features: HintFeatures, reading: Lock) -> None:
+        self._hint_features = features
         self._detection, self._reading, self._whole = detection, reading, detection.scene.grid.window
         self.usual = dict(zip(DATES, colourings(detection, draw(detection)), strict=True))
         self._colouring, self._fine = lru_cache(4)(self._chosen), lru_cache(CACHED_TILES)(self._read)
@@ -93,7 +95,7 @@ class Tiles:
 
     def _read(self, tile: Tile) -> np.ndarray:
         with self._reading:
-            return self._detection.hint_features.read(*tile)
+            return self._hint_features.read(*tile)
 
     def _prepare(self) -> None:
         step, lattice = self._held_step, None

@@ -1,25 +1,25 @@
 """What a run found: the scene, the model and its maps."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from affine import Affine
 
 from hcdjax.data.raster import Grid, Raster
-from hcdjax.data.scene import Pair, Scene
+from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
-from hcdjax.hints import Corrections
-from hcdjax.hints.checks import Checks, Survey
-from hcdjax.hints.following import HintFeatures
 from hcdjax.ops import thresholds
+from hcdjax.pair import Pair
 from hcdjax.runs.model import Detector
-from hcdjax.runtime.window import Overview, Window, overview
-from hcdjax.training.loop import History
+from hcdjax.tiling.window import Overview, Window, overview
 
+History = dict[str, dict[str, np.ndarray]]  # Each loss term's value at each step, by stage and term.
 NO_DATA = 255
+MOST_KINDS = 6
 VIEW_PIXELS = 2**20  # Of a picture in the report.
 STATISTICS_PIXELS = 2**22  # Statistics of a larger map are taken on a regular sample of it.
 FEW_LABELS = 2**14  # In one strip.
@@ -40,10 +40,10 @@ class Kind(NamedTuple):
 class Maps:
     """A scene's score, read in windows, with what was learnt about it on the way."""
 
-    scores: Any  # [H, W], in memory or on disk.
-    threshold: float
-    histogram: np.ndarray
-    views: dict[str, np.ndarray]  # Small pictures of the method's other maps.
+    scores: Any = None  # [H, W], in memory or on disk. Until they are filtered, they may be distances [H, W, K].
+    threshold: float = math.nan
+    histogram: Any = None
+    views: dict[str, np.ndarray] = field(default_factory=dict)  # Small pictures of the method's other maps.
     kinds: Any = None  # [H, W]: each pixel's `Kind`, or 0. Until those are numbered, the method's own, if any.
 
     def score(self, window: Window) -> np.ndarray:
@@ -75,46 +75,33 @@ class Maps:
 
 @dataclass(frozen=True)
 class Detection:
-    """What the stages hand on to corrections, the metrics and the writers."""
+    """A run without any help from the user. Each stage of the pipeline fills in more of it."""
 
     scene: Scene
-    detector: Detector  # With its limits and threshold set.
-    losses: History
-    maps: Maps
+    detector: Detector
     preview: Scene  # From `preview_of`.
-    survey: Survey
+    losses: History = field(default_factory=dict)
+    maps: Maps = field(default_factory=Maps)
     kinds: tuple[Kind, ...] | None = None  # None until the flagged ground is sorted into them.
-    corrections: Corrections = field(default_factory=Corrections)
-    unaided: Maps | None = None  # What `maps` were before the corrections, if there are any.
-    checks: Checks | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "hint_features"}
-
-    @cached_property
-    def hint_features(self) -> HintFeatures:
-        maps, read = self.unaided or self.maps, partial(self.detector.read, self.scene)
-        pixels = self.detector.config.sample_pixels
-        return HintFeatures(self.scene, read, maps.scores, maps.kinds, maps.threshold, pixels)
 
     def read_preview(self) -> tuple[Pair, np.ndarray]:
-        """The scaled images at the preview's pixels, valid where they have a score, and the unaided score [h, w]."""
-        pair, score = self.detector.read(self.preview, self.preview.grid.window), (self.unaided or self.maps).preview()
+        """The scaled images at the preview's pixels, valid where they have a score, and the score [h, w]."""
+        pair, score = self.detector.read(self.preview, self.preview.grid.window), self.maps.preview()
         return pair._replace(valid=pair.valid & ~np.isnan(score)), score
 
-    def chosen(self, kinds: tuple[int, ...] | None) -> list[int]:
-        """The kinds that the map holds under `Corrections.kinds`."""
-        return [each.kind for each in self.kinds or () if (each.clear if kinds is None else each.kind in kinds)]
+    def kinds_in_map(self, choice: tuple[int, ...] | None) -> list[int]:
+        """The kinds that the map holds under a user's choice. Without one, those are the clear kinds."""
+        return [each.kind for each in self.kinds or () if (each.clear if choice is None else each.kind in choice)]
 
-    def turned(self, kinds: tuple[int, ...] | None) -> list[int]:
-        """Those that it moves into or out of the unaided map."""
-        return sorted(set(self.chosen(kinds)) ^ set(self.chosen(None)))
+    def toggled_kinds(self, choice: tuple[int, ...] | None) -> list[int]:
+        """The kinds that a choice moves into or out of the map."""
+        return sorted(set(self.kinds_in_map(choice)) ^ set(self.kinds_in_map(None)))
 
-    def check_offered(self, kinds: tuple[int, ...] | None) -> None:
+    def check_offered(self, choice: tuple[int, ...] | None) -> None:
         count = len(self.kinds or ())
-        if kinds and max(kinds) > count:
+        if choice and max(choice) > count:
             offered = {0: "it found no change", 1: "it has only kind 1"}.get(count, f"choose from 1 to {count}")
-            raise InputError(f"This map has no kind {max(kinds)}: {offered}.")
+            raise InputError(f"This map has no kind {max(choice)}: {offered}.")
 
 
 def preview_step(scene: Scene) -> int:

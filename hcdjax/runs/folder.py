@@ -24,16 +24,13 @@ from rasterio.errors import RasterioError
 from hcdjax.data.formats.gdal import gdal_settings, open_dataset
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
-from hcdjax.hints.checks import CHECKS_FILE, Survey
-from hcdjax.hints.store import HINTS_FILE
-from hcdjax.runs.detection import Detection, Kind, Maps, histogram, preview_of
+from hcdjax.runs.detection import Detection, History, Kind, Maps, histogram, preview_of
 from hcdjax.runs.model import MODEL_FOLDER, Detector
 from hcdjax.runs.record import RunRecord
-from hcdjax.runtime import devices
-from hcdjax.runtime.files import DRAFT_PREFIX, whole_or_not_at_all
-from hcdjax.runtime.tiles import blank
-from hcdjax.runtime.window import Window
-from hcdjax.training.loop import History
+from hcdjax.runtime.files import DRAFT_PREFIX, atomic_write
+from hcdjax.runtime.scratch import blank
+from hcdjax.tiling import devices
+from hcdjax.tiling.window import Window
 
 RESULTS = (
     "change_kind.tif",
@@ -49,6 +46,7 @@ RESULTS = (
     "report.html",
     "zones.csv",
 )
+HINTS_FILE, CHECKS_FILE = "hints.geojson", "checks.geojson"
 USERS_FILES = (HINTS_FILE, CHECKS_FILE)  # They hold what a user typed, so no run deletes them.
 UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
 PREVIEW = Path("checkpoints", "preview.npz")  # So that a large scene opens for review without a pass over it.
@@ -79,7 +77,7 @@ def claimed(place: Path, record: RunRecord, overwrite: bool, name_folder: bool =
     try:
         if jax.process_index() == 0:
             _take(folder, lock, record, overwrite)
-        devices.anywhere(True)  # The other processes wait until the folder is ready.
+        devices.barrier()  # The other processes wait until the folder is ready.
         yield folder
     finally:
         lock.release()
@@ -125,11 +123,11 @@ def write_training(folder: Path, detection: Detection) -> None:
     """What no hint changes. Until `write_maps` has followed, the run does not count as finished."""
     (folder / "metrics.json").unlink(missing_ok=True)
     detection.detector.save(folder)
-    with whole_or_not_at_all(folder / VIEWS) as draft:
+    with atomic_write(folder / VIEWS) as draft:
         views: dict[str, Any] = {name: view.astype(np.float16) for name, view in detection.maps.views.items()}
         np.savez(draft, **views)
     if detection.scene.grid.window.pixels > LARGE_PIXELS:
-        with whole_or_not_at_all(folder / PREVIEW) as draft:
+        with atomic_write(folder / PREVIEW) as draft:
             np.savez(draft, before=detection.preview.before.read(), after=detection.preview.after.read())
     if detection.losses:
         _write_losses(folder / "losses.csv", detection.losses)
@@ -138,7 +136,7 @@ def write_training(folder: Path, detection: Detection) -> None:
 def _write_losses(path: Path, losses: History) -> None:
     """One row for each step, and a column for each term."""
     names = list(dict.fromkeys(name for terms in losses.values() for name in terms))
-    with whole_or_not_at_all(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with atomic_write(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, ["stage", "step", *names])
         writer.writeheader()
         for stage, terms in losses.items():
@@ -165,10 +163,10 @@ def restore(folder: Path, scene: Scene, detector: Detector, maps: Maps | None = 
     shape, listed = scene.grid.window.shape, stored_metrics(folder).get("kinds")
     assert detector.threshold is not None
     maps = maps if maps and maps.scores.shape == shape else stored_maps(folder, shape)
-    maps, survey = replace(maps, threshold=detector.threshold), Survey(folder, scene.grid, maps.scores)
+    maps = replace(maps, threshold=detector.threshold)
     kinds = None if listed is None else tuple(Kind(*map(each.get, Kind._fields)) for each in listed)
     preview = preview_of(scene, _views(folder / PREVIEW))
-    return Detection(scene, detector, _losses(folder / "losses.csv"), maps, preview, survey, kinds)
+    return Detection(scene, detector, preview, _losses(folder / "losses.csv"), maps, kinds)
 
 
 def _read_map(path: Path, shape: tuple[int, int] | None) -> Any:

@@ -9,8 +9,8 @@ from typing import Any
 from hcdjax.data.datasets import load_dataset
 from hcdjax.data.formats.network import is_remote
 from hcdjax.data.reading import open_scene
-from hcdjax.data.scaling import suited
 from hcdjax.data.scene import Scene
+from hcdjax.data.statistics import matched_to_model
 from hcdjax.errors import HIDDEN, InputError
 from hcdjax.runs.model import Detector
 from hcdjax.runs.record import Input, RunRecord
@@ -40,7 +40,7 @@ def reopened(record: RunRecord, reading: Mapping[str, Any], detector: Detector) 
             )
     scene = reopen(recipe)
     if record.applied_model:
-        scene = suited(as_the_model_knew(scene, detector.scalings), detector.scalings)
+        scene = matched_to_model(as_the_model_knew(scene, detector.scalings), detector.scalings)
     else:
         scene = as_the_run_knew(scene, record)
     for role, raster in scene.rasters.items():

@@ -11,14 +11,15 @@ from ml_collections import ConfigDict
 
 from hcdjax import methods
 from hcdjax.config import completed, from_fields, method_name, recorded
-from hcdjax.data.scaling import Scaling, scale
-from hcdjax.data.scene import Pair, Scene
+from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
+from hcdjax.forks import refuse_fork
+from hcdjax.pair import Pair
+from hcdjax.runs.checkpoints import checksum, load_tree, save_tree
 from hcdjax.runs.released.models import with_former_scoring
-from hcdjax.runtime.forks import refuse_fork
-from hcdjax.runtime.window import Window
-from hcdjax.training.checkpoints import checksum, load_tree, save_tree
-from hcdjax.training.method import Method, Sizes
+from hcdjax.scaling import Scaling, scale
+from hcdjax.tiling.window import Window
+from hcdjax.training.method import Method, Sizes, empty_model, with_reach
 from hcdjax.training.model import Model, Tree
 
 MODEL_FOLDER = Path("checkpoints", "model")
@@ -26,7 +27,10 @@ MODEL_FOLDER = Path("checkpoints", "model")
 
 @dataclass(frozen=True)
 class Detector:
-    """`limits` and `threshold` are set by the first scene that is mapped, and then hold for every other."""
+    """What maps files: a `Method`, the `Model` that it learnt, and the scalings and threshold that go with them.
+
+    `limits` and `threshold` are set by the first scene that is mapped, and then hold for every other.
+    """
 
     config: ConfigDict
     sizes: Sizes
@@ -35,6 +39,11 @@ class Detector:
     scalings: tuple[Scaling, Scaling]
     limits: np.ndarray | None = None  # [2, K]: the distances that map to scores of 0 and 1.
     threshold: float | None = None
+
+    @property
+    def params(self) -> Tree:
+        """The networks' parameters, by network."""
+        return self.model.params
 
     def read(self, scene: Scene, window: Window) -> Pair:
         return scale(scene.read(window), *self.scalings)
@@ -51,7 +60,7 @@ class Detector:
         return {
             "config": np.frombuffer(json.dumps(recorded(self.config)).encode(), np.uint8),
             "sizes": np.array(self.sizes),
-            "model": {name: getattr(self.model, name) for name in ("params", "batch_stats", "constants")},
+            "model": {name: getattr(self.model, name) for name in ("params", "variables", "constants")},
             "scalings": {"before": self.scalings[0]._asdict(), "after": self.scalings[1]._asdict()},
             "threshold": np.array(self.threshold),
             **({} if self.limits is None else {"limits": self.limits}),
@@ -86,7 +95,9 @@ def load_model(workdir: str | os.PathLike[str], config: ConfigDict | None = None
 def _restored(config: ConfigDict, tree: Tree) -> Detector:
     sizes = Sizes(*tree["sizes"].tolist())
     method = methods.build(config, sizes)
-    model = replace(Model(tuple(method.networks.items()), config.dtype), **tree.get("model", {}))
+    model = replace(empty_model(method), **tree.get("model", {}))
     scalings = Scaling(**tree["scalings"]["before"]), Scaling(**tree["scalings"]["after"])
     method = with_former_scoring(method, model, config)
-    return Detector(config, sizes, method, model, scalings, tree.get("limits"), float(tree["threshold"]))
+    return Detector(
+        config, sizes, method, with_reach(method, model), scalings, tree.get("limits"), float(tree["threshold"])
+    )

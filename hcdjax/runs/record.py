@@ -16,8 +16,10 @@ from hcdjax.data.formats.network import is_remote
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError, without_secrets
+from hcdjax.runs.code import Code
 from hcdjax.runtime.files import sha256, write_json
 from hcdjax.training.method import Method
+from hcdjax.training.stage import Term
 
 FILE = "run.json"
 FORMAT_VERSION = 1
@@ -52,12 +54,13 @@ class SceneSummary:
 class RunRecord:
     scene: SceneSummary
     config: dict[str, Any]  # By dotted name.
-    terms: dict[str, dict[str, float]]  # Each loss term's weight, by stage.
+    terms: dict[str, dict[str, float | str]]  # Each loss term's weight, by stage.
     applied_model: str | None  # The digest of a model that was trained elsewhere.
     inputs: dict[str, Input]  # By role.
     versions: dict[str, str]
     devices: list[str]
     recipe: dict[str, Any] | None = None  # As `Scene.recipe`.
+    code: Code | None = None  # Earlier releases recorded none.
 
     @classmethod
     def of(
@@ -66,13 +69,14 @@ class RunRecord:
         stages = {stage.name: stage.active_terms for stage in method.stages} if method else {}
         return cls(
             SceneSummary(scene.name, scene.description, str(scene.grid)),
-            recorded(config),
-            {stage: {name: term.weight for name, term in terms.items()} for stage, terms in stages.items()},
+            recorded_strictly(config),
+            {stage: {name: _weight(term) for name, term in terms.items()} for stage, terms in stages.items()},
             applied_model,
             {role: Input.of(raster) for role, raster in scene.rasters.items()},
             {"hcdjax": __version__, **{name: version(name) for name in LIBRARIES}},
             [f"{device.platform}:{device.id} ({device.device_kind})" for device in jax.devices()],
             scene.recipe,
+            Code.of(method, config) if method else None,
         )
 
     @classmethod
@@ -87,6 +91,7 @@ class RunRecord:
             record = _filled(cls, stored)
             inputs = {role: _filled(Input, each) for role, each in record.inputs.items()}
             record = replace(record, scene=_filled(SceneSummary, record.scene), inputs=inputs)
+            record = replace(record, code=_filled(Code, record.code) if record.code else None)
             record.identity()
         except InputError:
             raise
@@ -108,7 +113,9 @@ class RunRecord:
         old, new = self.identity(), later.identity()
         added = {key for key in new.keys() - old.keys() if key.startswith("config.")}
         unequal = [key for key in old | new if old.get(key) != new.get(key) and key not in added]
-        return [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
+        found = [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
+        edits = self.code.edits(later.code) if self.code and later.code and not found else []
+        return found + [f"the code of {part}, or a value that it reads, has changed" for part in edits]
 
     def identity(self) -> dict[str, Any]:
         """What has to be equal for two runs to be the same. Inputs count by their pixels, not their paths."""
@@ -124,6 +131,15 @@ class RunRecord:
                 for name, weight in weights.items()
             },
         }
+
+
+def recorded_strictly(config: ConfigDict) -> dict[str, Any]:
+    """`recorded`, with text for the infinities that JSON lacks."""
+    return json.loads(json.dumps(recorded(config)), parse_constant=str)
+
+
+def _weight(term: Term) -> float | str:
+    return "a schedule" if callable(term.weight) else float(term.weight)
 
 
 def _public(value: Any) -> Any:

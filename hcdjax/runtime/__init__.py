@@ -1,1 +1,1 @@
-"""Devices, tiles, progress and files. Nothing here knows of change detection."""
+"""What a run does to its process and its disk: files, caches, signals, progress bars and joining hosts."""

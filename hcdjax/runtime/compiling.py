@@ -1,9 +1,8 @@
-"""Shortens the wait for XLA: a cache of compiled programs, and a quicker way to compile."""
+"""Keeps compiled programs on disk between runs."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -65,14 +64,3 @@ def _set_cache(settings: dict[str, Any]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
     reset_cache()  # JAX holds on to the folder that it first opened.
-
-
-@cache
-def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` for a long program that runs once. XLA's older CPU emitters, where it still has them, halve the wait."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return jax.jit(function)
-    return jax.jit(function, compiler_options=options)

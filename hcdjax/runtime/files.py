@@ -63,7 +63,7 @@ def writable(workdir: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def whole_or_not_at_all(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yields a draft to write, which takes the place of `path` only if the block succeeds."""
     draft = path.with_name(f"{DRAFT_PREFIX}{os.getpid()}-{path.name}")
     try:
@@ -76,7 +76,7 @@ def whole_or_not_at_all(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
-    with whole_or_not_at_all(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="replace")
 
 

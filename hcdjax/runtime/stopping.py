@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hcdjax.runtime import devices
+from hcdjax.tiling import devices
 
 _received: list[int] = []
 

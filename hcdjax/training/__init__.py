@@ -1,1 +1,1 @@
-"""The training core: what a method declares, its one train step, and the loop around it."""
+"""What a method declares, and the pure functions that initialise, train and apply it."""

@@ -1,18 +1,27 @@
-"""What a method declares: loss terms, the stages that minimise them, and how it scores a tile."""
+"""A method: what it declares, and the pure functions `init`, `train_step`, `refresh` and `score` that follow."""
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple
 
-import flax.linen as nn
-import optax
+import jax
+import jax.numpy as jnp
 from jax import Array
+from ml_collections import ConfigDict
 
-from hcdjax.data.scene import Pair
-from hcdjax.errors import unknown
-from hcdjax.ops.filters import blur_radius, local_mean
+from hcdjax.config import base_config, fields
+from hcdjax.config.ranges import check_values
+from hcdjax.errors import InputError, unknown
+from hcdjax.ops.difference import stretched
+from hcdjax.ops.tracing import is_traced, on_host
+from hcdjax.pair import Pair
+from hcdjax.tiling.reach import Reach
 from hcdjax.training.model import Model, Tree
+from hcdjax.training.modules import as_linen
+from hcdjax.training.scoring import blur_reach, blurred, evenly_lit, scene_maps
+from hcdjax.training.stage import Stage, Term
+from hcdjax.training.step import TrainState, first_state, initialised, take_step
 
 
 class Sizes(NamedTuple):
@@ -23,62 +32,23 @@ class Sizes(NamedTuple):
     pixels: int  # Valid ones in the training data, for schedules that count epochs.
 
 
-@dataclass(frozen=True)
-class Term:
-    """One named part of a loss.
+class Keys(NamedTuple):
+    """Independent keys from one, so that a caller may give the same key to every function of a method."""
 
-    Attributes:
-        loss: A scalar from the batch, the forward pass's outputs, and `params`, those of the trained networks.
-        weight: Zero leaves the term out, with all that only it needs.
-        moves: The networks that its gradient may move; by default all that the stage trains.
-        turn: Within a step, turns update one after another, each with its own pass and optimiser state.
-        per_patch: The loss is the mean of each patch's own, weighted by its valid pixels. If all of a turn's
-            terms say so, a CPU takes large patches one at a time, which is faster and needs less memory.
-    """
+    prepare: Array
+    init: Array
+    train: Array
 
-    loss: Callable[[Tree], Array]
-    weight: float = 1.0
-    moves: tuple[str, ...] = ()
-    turn: int = 0
-    per_patch: bool = False
+    @classmethod
+    def of(cls, key: Array) -> "Keys":
+        return cls(*jax.random.split(jax.random.clone(key), 3))
 
 
-@dataclass(frozen=True)
-class Stage:
-    """A stretch of training with one compiled step.
-
-    Attributes:
-        trains: The networks that learn here. The others are frozen.
-        sample: Draws a batch on the device, from a key and the training data.
-        forward: The named outputs that the terms read, from the networks and a batch.
-        refresh: New entries for the training data, such as a better `no_change_weight`.
-        refresh_at: The steps before which `refresh` is called.
-    """
-
-    name: str
-    steps: int
-    trains: tuple[str, ...]
-    sample: Callable[[Array, Tree], Tree]
-    forward: Callable[[Any, Tree], Tree]
-    terms: Mapping[str, Term]
-    optimizer: optax.GradientTransformation
-    refresh: Callable[[Model, Tree], Tree] | None = None
-    refresh_at: Collection[int] = ()
-
-    def __post_init__(self) -> None:
-        for name in {name for term in self.terms.values() for name in term.moves} - set(self.trains):
-            raise unknown("network", name, self.trains)
-
-    @property
-    def active_terms(self) -> dict[str, Term]:
-        """The terms that count, each with its `moves` spelt out."""
-        terms = self.terms.items()
-        return {name: replace(term, moves=term.moves or self.trains) for name, term in terms if term.weight}
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
-    """A change detector. A first one needs three fields: `Method(measure, networks=…, stages=…)`.
+    """A change detector, declared by its fields and run by its pure functions.
+
+    A first one needs three fields: `Method(measure, networks=…, stages=…)`.
 
     Attributes:
         measure: A tile's maps: `distances` [H, W, K], which are stretched and averaged, or else a finished
@@ -86,12 +56,12 @@ class Method:
             A method that tells kinds of change apart adds `kind` [H, W]: at every pixel the likeliest, as a
             float from 0 to 5, plus 6 where the pixel is offered as doubtful even if its score is under the
             threshold. Without it, the flagged ground is clustered.
-        networks: Flax modules by name.
+        networks: Linen or NNX modules by name.
         stages: How they are trained.
 
-    If `measure` looks beyond one pixel:
+    If `measure` looks beyond one pixel, these two say how. They are checked, and raised with a warning if too small:
         halo: How far it looks, in pixels.
-        align: It gives the same values only under shifts by multiples of this, as with pooling.
+        align: Its stride. It gives the same values only under shifts by multiples of this, as with pooling.
 
     The rest is seldom needed. The training data is a dict of `before`, `after`, `valid`, `pixels` (the flat
     indices of the valid ones), `no_change` if the user gave that mask, and what these and `Stage.refresh` add:
@@ -99,8 +69,8 @@ class Method:
         prepare: More training data, from a key and the data so far.
         pretrained: Loads parameters by network, for those that do not start at random.
         calibrate: After training, the `constants` of the model. A method without stages is fitted here.
-        light: For each scene that is mapped, the slope [C, 2] that `measure` sees the after image without. The
-            data then has `places` [H, W, 2], each pixel's row and column from −1 to 1 across the scene.
+        light: A scene's linear illumination gradient per band, [C, 2], which is subtracted from `after` before
+            scoring. The data then has `places` [H, W, 2], each pixel's row and column from −1 to 1 across the scene.
         doubts: Sentences on why this fit should not be trusted, if any.
         search: Values to try, by config field. The fit with the least `constants["validation_error"]` is kept.
     """
@@ -108,7 +78,7 @@ class Method:
     measure: Callable[[Model, Pair], Tree]
     halo: int = 0
     align: int = 1
-    networks: Mapping[str, nn.Module] = field(default_factory=dict)
+    networks: Mapping[str, Any] = field(default_factory=dict)
     stages: Sequence[Stage] = ()
     uses_prior: bool = False
     pretrained: Callable[[], Tree] = dict
@@ -117,24 +87,159 @@ class Method:
     doubts: Callable[[Model], list[str]] = lambda model: []
     search: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     light: Callable[[Model, Tree], Any] | None = None
+    _config: ConfigDict = field(default_factory=partial(base_config, ""), repr=False)  # What it was built from.
+    _trusted: Any = field(default=None, repr=False)  # The `_geometry` for which `halo` and `align` need no check.
 
-    def smoothed(self, sigma: float) -> "Method":
-        """A copy whose distances are blurred, since the range of noisy ones says little about change."""
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "networks", {name: as_linen(name, module) for name, module in self.networks.items()})
 
-        def measure(model: Model, pair: Pair) -> Tree:
-            maps = self.measure(model, pair)
-            return maps | {name: local_mean(maps[name], pair.valid, sigma) for name in maps.keys() & {"distances"}}
+    def init(self, key: Array, data: Tree) -> TrainState:
+        """The state before the first step of the first stage.
 
-        reach = math.ceil(blur_radius(sigma) / self.align) * self.align
-        return replace(self, measure=measure, halo=self.halo + reach) if sigma else self
+        Args:
+            key: Draws the parameters. With `jax.random.key(config.seed)` here and in every `train_step`, a loop
+                repeats what `hcdjax.run` does.
+            data: As `hcdjax.setup` gives it.
+        """
+        model = replace(empty_model(self), params=self.pretrained())
+        if not self.stages:
+            return TrainState(jnp.int32(0), model, [])
+        # It runs once, and briefly. Only an outermost `jit` takes options.
+        options = None if is_traced((key, data)) else {"xla_backend_optimization_level": 0}
+
+        def initialise(model: Model, data: Tree, key: Array) -> Model:
+            return initialised(self.stages, model, data, Keys.of(key).init)
+
+        model = jax.jit(initialise, compiler_options=options)(model, data, key)
+        return self.start_stage(TrainState(jnp.int32(0), model, []), 0)
+
+    def start_stage(self, state: TrainState, stage: str | int) -> TrainState:
+        """The state at step 0 of a stage, by name or index, with the same model and a fresh optimiser."""
+        number = self._index(stage)
+        return jax.jit(partial(first_state, self.stages[number], number))(state.model)  # One program for all shapes.
+
+    def train_step(
+        self, state: TrainState, data: Tree, key: Array, weights: Mapping[str, Any] | None = None
+    ) -> tuple[TrainState, Tree]:
+        """One step of the state's stage. It is compiled on first use, and leaves its arguments as they are.
+
+        Args:
+            key: May be the same in every call, since the stage and the step are folded into it.
+            weights: Scalars by the name of a term, in place of its own weight. They may be traced.
+
+        Returns:
+            The next state, and each term's unweighted value on this step's batch.
+        """
+        if not self.stages:
+            raise InputError("This method has nothing to train. Call score with the model that init gives.")
+        return self._compiled_step(state, data, key, dict(weights or {}))
+
+    def refresh(self, state: TrainState, data: Tree) -> Tree:
+        """The data with the stage's weight of no change, Π, estimated anew by the state's model.
+
+        `hcdjax.run` calls this before each step in the stage's `refresh_at`. A stage without `refresh` changes nothing.
+        """
+        if not self.stages or not (refresh := self.stages[state.stage].refresh):
+            return data
+        fresh = refresh(*on_host((with_reach(self, state.model), data)))
+        return {**data, **jax.tree.map(jnp.asarray, fresh)}
+
+    def score(self, model: Model, data: Tree) -> Array:
+        """The change score before any filter, which is `Result.unfiltered_score`.
+
+        Args:
+            model: Such as `state.model`. One without `constants` is calibrated first.
+            data: The training data, or that of another pair with the same bands.
+
+        Returns:
+            float32 [H, W] in [0, 1], NaN where the data is not valid.
+        """
+        if not isinstance(model, Model):
+            raise TypeError(f"score takes a model, such as state.model, and not a {type(model).__name__}.")
+        model, data = on_host((with_reach(self, model), data))
+        model, pair = calibrated(self, model, data), Pair.of(data)
+        if self.light:
+            pair = evenly_lit(pair, data["places"], self.light(model, data))
+        maps = scene_maps(self.measure, model, pair, "score", size=self._config.tile)
+        score = maps["score"] if "score" in maps else stretched(maps["distances"], self._config.clip_deviations)
+        return jnp.asarray(score, jnp.float32)
 
     def with_terms(self, stage: str | None = None, /, **terms: Term | None) -> "Method":
         """A copy in which the named stage, by default the last, gains these terms. `None` drops one."""
-        stages = {each.name: each for each in self.stages}
-        name = stage or next(reversed(stages), "")
-        if name not in stages:
-            raise unknown("stage", name, stages)
-        for dropped in {key for key, term in terms.items() if term is None} - set(stages[name].terms):
-            raise unknown("loss term", dropped, stages[name].terms)
-        merged = {key: term for key, term in {**stages[name].terms, **terms}.items() if term is not None}
-        return replace(self, stages=tuple({**stages, name: replace(stages[name], terms=merged)}.values()))
+        stages, number = list(self.stages), self._index(stage or -1)
+        own = stages[number].terms
+        for dropped in {name for name, term in terms.items() if term is None} - set(own):
+            raise unknown("loss term", dropped, own)
+        merged = {name: term for name, term in {**own, **terms}.items() if term is not None}
+        stages[number] = replace(stages[number], terms=merged)
+        return replace(self, stages=tuple(stages))
+
+    def with_networks(self, **networks: Any) -> "Method":
+        """A copy with these Linen or NNX modules in place of the networks of the same names.
+
+        Each must take and give the shapes of the one that it replaces. An NNX module keeps the parameters that it has.
+        """
+        for name in networks.keys() - self.networks.keys():
+            raise unknown("network", name, self.networks)
+
+        def pretrained() -> Tree:
+            return {name: params for name, params in self.pretrained().items() if name not in networks}
+
+        return replace(self, networks={**self.networks, **networks}, pretrained=pretrained)
+
+    def smoothed(self, sigma: float) -> "Method":
+        """A copy whose distances are blurred by a Gaussian of `sigma` pixels."""
+        return replace(self, measure=blurred(self.measure, sigma), halo=self.halo + blur_reach(sigma, self.align))
+
+    @cached_property
+    def _compiled_step(self) -> Callable[..., tuple[TrainState, Tree]]:
+        def train_step(state: TrainState, data: Tree, key: Array, weights: Tree) -> tuple[TrainState, Tree]:
+            stage_key = jax.random.fold_in(Keys.of(key).train, state.stage)
+            if state.model.modules != tuple(self.networks.items()):
+                raise InputError("The state is of a method with other networks. Make one with this method's init.")
+            return take_step(self.stages[state.stage], state, data, stage_key, weights)
+
+        return jax.jit(train_step, inline=True)
+
+    @property
+    def _geometry(self) -> tuple[Any, ...]:
+        return self.measure, self.halo, self.align, self.networks
+
+    def _index(self, stage: str | int) -> int:
+        names = [each.name for each in self.stages]
+        if isinstance(stage, str) and stage in names:
+            return names.index(stage)
+        if isinstance(stage, str) or not -len(names) <= stage < len(names):
+            raise unknown("stage", str(stage), names)
+        return stage % len(names)
+
+
+def empty_model(method: Method) -> Model:
+    """The method's model before anything is initialised or loaded."""
+    return with_reach(method, Model(tuple(method.networks.items()), method._config.dtype))
+
+
+def with_reach(method: Method, model: Model) -> Model:
+    """The method's halo is the only one. The model carries it to whatever maps a scene, such as a stage's `refresh`."""
+    return replace(model, reach=Reach(method.halo, method.align, method._trusted == method._geometry or None))
+
+
+def with_trusted_reach(method: Method) -> Method:
+    """Spares the method the check of its halo, until its measure, networks, halo or stride are replaced."""
+    return replace(method, _trusted=method._geometry)
+
+
+def calibrated(method: Method, model: Model, data: Tree) -> Model:
+    return model if model.constants else replace(model, constants=method.calibrate(model, data))
+
+
+def shipped(build: Callable[[ConfigDict, Sizes], Method]) -> Callable[[ConfigDict, Sizes], Method]:
+    """For the package's own `build` functions. It checks the fields that they read, also in a user's variant. Their
+    halos are checked by the tests."""
+
+    @wraps(build)
+    def checked(config: ConfigDict, sizes: Sizes) -> Method:
+        check_values(dict(fields(config)), build.__module__.rpartition(".")[2])
+        return with_trusted_reach(replace(build(config, sizes), _config=config))
+
+    return checked

@@ -65,7 +65,9 @@ def scaled_conjugate_gradient() -> optax.GradientTransformationExtraArgs:
         raised = damping + (curvature + damping) * (1 - jnp.maximum(quality, -100.0))
         damping = jnp.select([quality >= 0.75, quality < 0.25], [damping / 4, raised], damping)
         damping, moved = damping.clip(1e-15, 1e15).astype(state.damping.dtype), quality >= 0
-        state = ConjugateState(direction, gradient, damping, (state.moves + moved) % len(point), moved)
+        state = ConjugateState(
+            direction, gradient, damping, (state.moves + moved.astype(jnp.int32)) % len(point), moved
+        )
         return unravel(jnp.where(moved, distance * direction, 0.0)), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
-"""Turns a stage's loss terms into its one jitted train step. Each term moves only its own networks."""
+"""Turns a stage's loss terms into its one train step. Each term moves only its own networks."""
 
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,82 +9,94 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from flax import struct
 from jax import Array, lax
 
-from hcdjax.runtime import devices
-from hcdjax.training.method import Method, Stage, Term
+from hcdjax.errors import InputError
+from hcdjax.tiling import devices
 from hcdjax.training.model import Model, Networks, Tree
+from hcdjax.training.stage import Stage, Term, weighted_terms
 
 PIXELS_IN_CACHE = 10_000  # About as many as keep a network's activations in a CPU's last cache.
 Terms = Mapping[str, Term]
 
 
-class TrainState(NamedTuple):
-    step: Array  # Within the stage.
+@struct.dataclass
+class TrainState:
+    """A pytree of all that training changes.
+
+    Attributes:
+        step: How many steps of the stage are done.
+        optimizer: An optax state for each turn.
+        stage: The stage's index in `Method.stages`. It is static.
+    """
+
+    step: Array
     model: Model
-    optimizer: list[optax.OptState]  # One for each turn.
+    optimizer: list[optax.OptState]
+    stage: int = struct.field(pytree_node=False, default=0)
 
 
-def initial_model(method: Method, data: Tree, key: Array, dtype: str = "float32") -> Model:
+def initialised(stages: Sequence[Stage], model: Model, data: Tree, key: Array) -> Model:
     """Gives parameters to every network that a stage calls."""
-    empty = Model(tuple(method.networks.items()), dtype, method.pretrained())
-    unoptimised = {"xla_backend_optimization_level": 0}  # It runs once, and briefly.
-    return jax.jit(partial(initialised, method), compiler_options=unoptimised)(empty, data, key)
-
-
-def initialised(method: Method, model: Model, data: Tree, key: Array) -> Model:
     networks = Networks(model, key)
-    for stage in method.stages:
-        stage.forward(networks, stage.sample(key, data))
+    for stage in stages:
+        stage.forward(networks, stage.sample(jax.random.clone(key), data))
     return networks.model
 
 
-def initial_state(stage: Stage, model: Model) -> TrainState:
-    @jax.jit  # Or each shape would compile by itself.
-    def start(model: Model) -> TrainState:
-        optimizer = [stage.optimizer.init(moved(model.params, terms)) for terms in _turns(stage)]
-        # Each leaf gets a buffer of its own, which the step may then overwrite, and a firm type.
-        return jax.tree.map(lambda x: jnp.array(x, x.dtype), TrainState(jnp.int32(0), model, optimizer))
-
-    return start(model)
+def first_state(stage: Stage, number: int, model: Model) -> TrainState:
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes types.
+        optimizer = [stage.optimizer.init(moved(model.params, terms)) for terms in _turns(stage.active_terms).values()]
+    # Each leaf gets a buffer of its own, which a step may then overwrite, and a firm type.
+    return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), TrainState(jnp.int32(0), model, optimizer, number))
 
 
-def make_train_step(stage: Stage) -> Callable[[TrainState, Tree, Array], tuple[TrainState, Tree]]:
-    """`train_step(state, data, key)` gives the next state and each term's unweighted value.
+def take_step(stage: Stage, state: TrainState, data: Tree, key: Array, weights: Tree) -> tuple[TrainState, Tree]:
+    """The next state, and each term's unweighted value.
 
     All randomness is `fold_in(key, step)`, so a resumed run needs no generator state.
     """
-    optimizer = optax.with_extra_args_support(stage.optimizer)
-
-    @partial(jax.jit, donate_argnums=0)
-    def train_step(state: TrainState, data: Tree, key: Array) -> tuple[TrainState, Tree]:
-        batch_key, dropout_key = jax.random.split(jax.random.fold_in(key, state.step))
-        batch = devices.shard_batch(stage.sample(batch_key, data))
-        model, optimizer_states, logged = state.model, [], {}
-        for terms, optimizer_state in zip(_turns(stage), state.optimizer, strict=True):
-            values, gradient, batch_stats = differentiate(stage, terms, model, batch, dropout_key)
-            params, values_at = moved(model.params, terms), partial(evaluate, stage, terms, model, batch, dropout_key)
-            updates, optimizer_state = optimizer.update(
-                gradient,
-                optimizer_state,
-                params,
-                value=total(terms, values),  # Line searches and conjugate gradients probe the loss.
-                grad=gradient,
-                value_fn=lambda probe, terms=terms, values_at=values_at: total(terms, values_at(probe)[0]),
-            )
-            params = {**model.params, **optax.apply_updates(params, updates)}
-            model = replace(model, params=params, batch_stats=batch_stats)
-            optimizer_states.append(optimizer_state)
-            logged.update(values)
-        return devices.keep_replicated((TrainState(state.step + 1, model, optimizer_states), logged))
-
-    return train_step
+    batch_key, forward_key = jax.random.split(jax.random.fold_in(key, state.step))
+    batch = devices.shard_batch(stage.sample(batch_key, data))
+    optimizer, model, optimizer_states, losses = optax.with_extra_args_support(stage.optimizer), state.model, [], {}
+    for terms, optimizer_state in zip(_turns_at(stage, state.step, weights), state.optimizer, strict=True):
+        objective = Objective(stage, terms, model, batch, forward_key, state.step)
+        values, gradient, variables = objective.differentiate()
+        params = moved(model.params, terms)
+        # Line searches and conjugate gradients probe the loss.
+        extras = {"value": total(terms, values), "grad": gradient, "value_fn": objective.value}
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes types.
+            updates, optimizer_state = optimizer.update(gradient, optimizer_state, params, **extras)
+            params = optax.apply_updates(params, updates)
+        model = replace(model, params={**model.params, **params}, variables=variables)
+        optimizer_states.append(optimizer_state)
+        losses.update(values)
+    return devices.keep_replicated((TrainState(state.step + 1, model, optimizer_states, state.stage), losses))
 
 
-def _turns(stage: Stage) -> list[dict[str, Term]]:
-    terms = stage.active_terms
+def _turns(terms: Terms) -> dict[int, dict[str, Term]]:
     turns = sorted({term.turn for term in terms.values()})
-    return [{name: term for name, term in terms.items() if term.turn == turn} for turn in turns]
+    return {turn: {name: term for name, term in terms.items() if term.turn == turn} for turn in turns}
+
+
+def _turns_at(stage: Stage, step: Array, weights: Tree) -> list[dict[str, Term]]:
+    """The terms of each turn, with their weights at this step as numbers."""
+    declared, terms = _turns(stage.active_terms), weighted_terms(stage, weights)
+    if not declared:
+        raise InputError(f"Every loss weight of the stage {stage.name!r} is zero. Give one a value.")
+    for name, term in terms.items():
+        if not set(term.moves) <= {network for each in declared.get(term.turn, {}).values() for network in each.moves}:
+            raise InputError(
+                f"The term {name!r} has a weight of zero, so the optimiser has no state for what it moves. "
+                "Give it any other weight in the method, which can then be overridden."
+            )
+        with jax.numpy_dtype_promotion("standard"):
+            weight = jnp.asarray(term.weight(step) if callable(term.weight) else term.weight, jnp.float32)
+        if weight.ndim:
+            raise InputError(f"The weight of {name!r} has the shape {weight.shape}. Sweep over weights with jax.vmap.")
+        terms[name] = replace(term, weight=weight)
+    return list(_turns(terms).values())
 
 
 def moved(params: Tree, terms: Terms) -> Tree:
@@ -92,57 +105,81 @@ def moved(params: Tree, terms: Terms) -> Tree:
 
 
 def total(terms: Terms, values: Tree) -> Array:
-    return sum((term.weight * values[name] for name, term in terms.items()), jnp.float32(0))
+    """The weighted sum, for terms whose weights are numbers."""
+    weighted = (jnp.asarray(term.weight, jnp.float32) * values[name] for name, term in terms.items())
+    return sum(weighted, jnp.float32(0))
 
 
-def evaluate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array, params: Tree) -> tuple[Tree, Tree]:
-    """Each term's value, and the new batch statistics, with `params` in place of the model's own."""
-    networks = Networks(replace(model, params={**model.params, **params}), key, trains=params)
-    outputs = {**batch, **stage.forward(networks, batch), "params": params}
-    return {name: term.loss(outputs) for name, term in terms.items()}, networks.model.batch_stats
+class Objective(NamedTuple):
+    """Some terms on one batch, as a function of the parameters that they move."""
+
+    stage: Stage
+    terms: Terms
+    model: Model
+    batch: Tree
+    key: Array
+    step: Array | int = 0
+
+    def evaluate(self, params: Tree) -> tuple[Tree, Tree]:
+        """Each term's value, and the networks' new variables, with `params` in place of the model's own."""
+        networks = Networks(replace(self.model, params={**self.model.params, **params}), self.key, trains=params)
+        outputs = {**self.batch, **self.stage.forward(networks, self.batch), "params": params}
+        values, terms_key = {}, jax.random.fold_in(self.key, 0)  # The networks fold in numbers from 1.
+        for name, term in self.terms.items():
+            key = jax.random.fold_in(terms_key, zlib.crc32(name.encode()) >> 1)
+            values[name] = _value_of(name, term, {"step": self.step, "key": key, "sown": networks.sown, **outputs})
+        return values, networks.model.variables
+
+    def value(self, params: Tree) -> Array:
+        return total(self.terms, self.evaluate(params)[0])
+
+    def differentiate(self) -> tuple[Tree, Tree, Tree]:
+        """Each term's value, the gradient for the `moved` parameters, and the networks' new variables."""
+        if (groups := self._group_count()) == 1:
+            return self._at_once()
+        return lax.platform_dependent(cpu=partial(self._in_groups, groups), default=self._at_once)
+
+    def _at_once(self) -> tuple[Tree, Tree, Tree]:
+        """One forward pass, then one backward pass for each set of terms that move the same networks.
+
+        Transposing the linearised loss leaves the other terms' cotangents symbolically zero, so they cost nothing.
+        """
+        params = moved(self.model.params, self.terms)
+        values, derivative, variables = jax.linearize(self.evaluate, params, has_aux=True)
+        gradient = jax.tree.map(jnp.zeros_like, params)
+        for moves in sorted({tuple(sorted(term.moves)) for term in self.terms.values()}):
+            alike = {name: term for name, term in self.terms.items() if set(term.moves) == set(moves)}
+            pullback = jax.linear_transpose(lambda tangent, alike=alike: total(alike, derivative(tangent)), params)
+            (part,) = pullback(jnp.ones_like(total(alike, values)))
+            for network in moves:
+                gradient[network] = jax.tree.map(jnp.add, gradient[network], part[network])
+        return values, gradient, variables
+
+    def _in_groups(self, groups: int) -> tuple[Tree, Tree, Tree]:
+        def share(arguments: tuple[Tree, Array]) -> tuple[Tree, Tree, Tree]:
+            group, key = arguments
+            weight = group["valid"].sum().astype(jnp.float32) / self.batch["valid"].sum().astype(jnp.float32)
+            found = self._replace(batch=devices.shard_batch(group), key=key)._at_once()
+            return jax.tree.map(lambda x: weight.astype(x.dtype) * x, found)
+
+        grouped = jax.tree.map(lambda x: x.reshape(groups, -1, *x.shape[1:]), self.batch)
+        shares = lax.map(share, (grouped, jax.random.split(jax.random.clone(self.key), groups)))
+        return jax.tree.map(lambda x: x.sum(axis=0), shares)
+
+    def _group_count(self) -> int:
+        """Into how many equal groups of patches a CPU best splits the batch."""
+        if self.model.variables or not all(term.per_patch for term in self.terms.values()):
+            return 1
+        count, wanted = len(self.batch["valid"]), self.batch["valid"].size / (PIXELS_IN_CACHE * devices.batch_shards())
+        return max(groups for groups in range(1, count + 1) if count % groups == 0 and groups <= max(wanted, 1))
 
 
-def differentiate(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
-    """Each term's value, the gradient for the `moved` parameters, and the new batch statistics."""
-    groups, at_once = _group_count(terms, model, batch), partial(_at_once, stage, terms, model, batch, key)
-    if groups == 1:
-        return at_once()
-    return lax.platform_dependent(cpu=partial(_in_groups, groups, stage, terms, model, batch, key), default=at_once)
-
-
-def _in_groups(groups: int, stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, ...]:
-    def share(group: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
-        weight = group["valid"].sum() / batch["valid"].sum()
-        return jax.tree.map(
-            lambda x: weight.astype(x.dtype) * x, _at_once(stage, terms, model, devices.shard_batch(group), key)
-        )
-
-    grouped = jax.tree.map(lambda x: x.reshape(groups, -1, *x.shape[1:]), batch)
-    shares = lax.map(lambda arguments: share(*arguments), (grouped, jax.random.split(key, groups)))
-    return jax.tree.map(lambda x: x.sum(axis=0), shares)
-
-
-def _group_count(terms: Terms, model: Model, batch: Tree) -> int:
-    """Into how many equal groups of patches a CPU best splits the batch."""
-    if model.batch_stats or not all(term.per_patch for term in terms.values()):
-        return 1
-    count, wanted = len(batch["valid"]), batch["valid"].size / (PIXELS_IN_CACHE * jax.device_count())
-    return max(groups for groups in range(1, count + 1) if count % groups == 0 and groups <= max(wanted, 1))
-
-
-def _at_once(stage: Stage, terms: Terms, model: Model, batch: Tree, key: Array) -> tuple[Tree, Tree, Tree]:
-    """One forward pass, then one backward pass for each set of terms that move the same networks.
-
-    Transposing the linearised loss leaves the other terms' cotangents symbolically zero, so they cost nothing.
-    """
-    params = moved(model.params, terms)
-    forward = partial(evaluate, stage, terms, model, batch, key)
-    values, derivative, batch_stats = jax.linearize(forward, params, has_aux=True)
-    gradient = jax.tree.map(jnp.zeros_like, params)
-    for moves in sorted({tuple(sorted(term.moves)) for term in terms.values()}):
-        alike = {name: term for name, term in terms.items() if set(term.moves) == set(moves)}
-        pullback = jax.linear_transpose(lambda tangent, alike=alike: total(alike, derivative(tangent)), params)
-        (part,) = pullback(jnp.ones_like(total(alike, values)))
-        for network in moves:
-            gradient[network] = jax.tree.map(jnp.add, gradient[network], part[network])
-    return values, gradient, batch_stats
+def _value_of(name: str, term: Term, outputs: Tree) -> Array:
+    try:
+        value = jnp.asarray(term.loss(outputs), jnp.float32)
+    except KeyError as error:
+        error.add_note(f"The loss term {name!r} can read: {', '.join(sorted(outputs))}.")
+        raise
+    if value.ndim:
+        raise InputError(f"The loss term {name!r} gives the shape {value.shape}. Reduce it to a scalar, as by a mean.")
+    return value

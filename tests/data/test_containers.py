@@ -20,7 +20,7 @@ from hcdjax.data.formats.gdal import decoded_once
 from hcdjax.outputs.report.pictures import draw, side_by_side
 from hcdjax.runs.detection import Maps
 from hcdjax.runs.inputs import reopen
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 from tests.data.ground import BANDS, CLOUD, COLS, OTHER, ROWS, H, W, assert_reads, at, filled, serving, write
 from tests.helpers import UTM
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import hcdjax
 from hcdjax import InputError, open_scene
-from hcdjax.data.scaling import scaled_sample, suited
+from hcdjax.data.statistics import matched_to_model, scaled_sample
 from hcdjax.runs.released.reading import as_the_model_knew
 from tests.data.ground import BANDS, CLOUD, COLS, OTHER, PATCH, POWER, ROWS, assert_reads, coded, filled, write
 
@@ -102,7 +102,7 @@ def test_the_nodata_flag_leaves_the_other_tag_on_and_replaces_a_wrong_one():
 
 
 def scaled(source):
-    return scaled_sample(open_scene(OTHER, source), 2**20, "clip")
+    return scaled_sample(open_scene(OTHER, source), hcdjax.base_config(""))
 
 
 @pytest.mark.parametrize(
@@ -130,10 +130,12 @@ def test_optical_images_and_pictures_stay_linear(values):
 
 def test_a_model_gets_the_unit_that_it_was_trained_on():
     pair, scalings = scaled(write("a.tif", DECIBELS, names=("VV", "VH")))
-    scene = suited(open_scene(OTHER, write("b.tif", POWER**0.5, names=("Amplitude_VV", "Amplitude_VH"))), scalings)
+    scene = matched_to_model(
+        open_scene(OTHER, write("b.tif", POWER**0.5, names=("Amplitude_VV", "Amplitude_VH"))), scalings
+    )
     assert_allclose(scalings[1](scene.after.read()), pair.after, atol=1e-4)
     with pytest.raises(InputError, match="trained on radar in dB"):
-        suited(open_scene(OTHER, POWER), scalings)
+        matched_to_model(open_scene(OTHER, POWER), scalings)
 
 
 def test_a_model_of_format_1_sees_its_files_as_it_did():
@@ -142,7 +144,9 @@ def test_a_model_of_format_1_sees_its_files_as_it_did():
     assert_reads(scene.after, IMAGE[..., :2], np.isin(PATCH, (1, 2, 4)))
     old = [
         scaling._replace(source={})
-        for scaling in scaled_sample(open_scene(OTHER, values, nodata=np.nan, after_bands=[1, 2, 3]), 2**20, "clip")[1]
+        for scaling in scaled_sample(
+            open_scene(OTHER, values, nodata=np.nan, after_bands=[1, 2, 3]), hcdjax.base_config("")
+        )[1]
     ]
     again = as_the_model_knew(scene, old)
     assert_reads(again.after, values)

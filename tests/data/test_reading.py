@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import hcdjax
 from hcdjax.data.reading.opening import Opener
-from hcdjax.data.scaling import fit_scaling
+from hcdjax.scaling import fit_scaling
 from tests.helpers import UTM, write_raster
 
 NOISE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(40, 50, 5)), (3, 3, 0))

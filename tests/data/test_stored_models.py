@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
 from hcdjax import InputError, open_scene
-from hcdjax.data.scaling import scaled_sample, suited
+from hcdjax.data.statistics import matched_to_model, scaled_sample
 from hcdjax.review import opened
 from hcdjax.runs.released.reading import as_the_model_knew
 from tests.data.ground import BANDS, CLOUD, OTHER, assert_reads, coded, filled, serving, write
@@ -23,11 +23,11 @@ IMAGE, COLOURS = BANDS[..., :3], ("B4", "B3", "B2")
 
 
 def fitted(source, kind="clip"):
-    return scaled_sample(open_scene(OTHER, source), 2**20, kind)[1]
+    return scaled_sample(open_scene(OTHER, source), hcdjax.load_config("irmad", {"scaling": kind}))[1]
 
 
 def given(source, scalings):
-    return suited(as_the_model_knew(open_scene(OTHER, source), scalings), scalings).after
+    return matched_to_model(as_the_model_knew(open_scene(OTHER, source), scalings), scalings).after
 
 
 def of_second_release(scalings):
@@ -95,7 +95,7 @@ def test_a_model_of_the_second_release_sees_its_files_as_it_did():
         scene = as_the_model_knew(open_scene(OTHER, source), scalings)
         assert_reads(scene.after, IMAGE)
         assert "Train it again" in scene.before.warnings[0]
-    resumed = scaled_sample(as_the_model_knew(open_scene(OTHER, "a.tif"), scalings), 2**20, "clip")[1]
+    resumed = scaled_sample(as_the_model_knew(open_scene(OTHER, "a.tif"), scalings), hcdjax.base_config(""))[1]
     assert_reads(given("a.tif", resumed), IMAGE)
 
 

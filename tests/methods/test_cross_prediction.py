@@ -7,8 +7,8 @@ from scipy import ndimage
 import hcdjax
 from hcdjax.config import fields, from_fields
 from hcdjax.data.datasets.simulated import simulate
-from hcdjax.data.scene import Pair
 from hcdjax.methods.cross_prediction import draw
+from hcdjax.pair import Pair
 from tests.released.test_promises import PROMISED
 
 SIZE = (256, 320)  # One size throughout, which is compiled once.

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from hcdjax.methods.cross_prediction.fit import Sample, Settings, fit
+from hcdjax.methods.cross_prediction.fit import PixelSample, Settings, fit
 from hcdjax.methods.cross_prediction.model import NEVER, Unchanged, evidence
-from tests.runtime.test_devices import is_at_full_precision, lowered
+from tests.tiling.test_devices import is_at_full_precision, lowered
 
 COUNT = 3000
 LOOKS = np.array([(-3.0, -3.0, -2.0), (3.0, 2.5, 3.0), (3.0, -3.0, 0.0), (-3.0, 3.0, 0.5)])
@@ -25,7 +25,7 @@ def drawn(kinds):
     usual = np.stack([np.tanh(x[0]) + 0.3 * x[1], 0.8 * x[1], 0.5 * x[2] - 0.4 * x[0]])
     y = np.where(labels > 0, LOOKS[labels - 1].T, usual) + LIGHT @ places
     bands = np.stack([y, x])[:, :, None] + 0.25 * rng.normal(size=(2, 3, 5, COUNT))
-    return Sample(*map(np.float32, (bands, np.zeros((2, 5, COUNT)), places, [3, 3]))), labels
+    return PixelSample(*map(np.float32, (bands, np.zeros((2, 5, COUNT)), places, [3, 3]))), labels
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def test_the_kinds_their_number_and_the_light_are_recovered(count, fits):
     slots = [np.bincount(found[labels == kind] + 1).argmax() - 1 for kind in range(1, count + 1)]
     assert len(set(slots) - {-1}) == count
     assert np.mean(found == np.array([-1, *slots])[labels]) > 0.98
-    assert_allclose(kinds.looks.mean[np.array(slots, int)], LOOKS[:count], atol=0.15)
+    assert_allclose(kinds.components.mean[np.array(slots, int)], LOOKS[:count], atol=0.15)
     assert_allclose(light, LIGHT, atol=0.08)
 
 
@@ -63,7 +63,7 @@ def test_the_evidence_is_that_of_two_gaussians(fits):
         whitening = np.float64(gaussians.whitening[0])
         return multivariate_normal(gaussians.mean[0], np.linalg.inv(whitening.T @ whitening)).logpdf(points.T)
 
-    ratio = density(kinds.looks, targets[0]) - density(unchanged.errors, errors[0])
+    ratio = density(kinds.components, targets[0]) - density(unchanged.errors, errors[0])
     assert_allclose(found[0] ** 2 / 2, ratio.clip(0), rtol=1e-3, atol=1e-2)
     assert not found[1:].any()
 

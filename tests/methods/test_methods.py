@@ -8,13 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
-from hcdjax.data.scene import Pair
-from hcdjax.methods import sparse_residual
-from hcdjax.pipeline.prepare import set_up
+from hcdjax.pair import Pair
 from hcdjax.training.method import Sizes
-from hcdjax.training.model import Model
-from hcdjax.training.step import initial_model, initial_state, initialised, make_train_step
-from tests.helpers import TINY, optimised_metrics, small_pair, tiny_config
+from tests.helpers import TINY, optimised_metrics, small_pair, state_of, tiny_config
 
 KEY = jax.random.key(0)
 
@@ -62,7 +58,7 @@ def blank_data(before, after, side):
 
 
 def shapes_of_model(method, data):
-    return jax.eval_shape(lambda: initialised(method, Model(tuple(method.networks.items())), data, KEY))
+    return jax.eval_shape(lambda: method.init(KEY, data).model)
 
 
 PUBLISHED_SIZES = {"xnet": 1.3e5, "acenet": 2.8e5, "can": 3.1e5, "sccn": 6e3}
@@ -74,10 +70,10 @@ def test_paper_configs_have_their_size_and_take_a_step(name):
     method = hcdjax.methods.build(hcdjax.load_config(f"{name}:paper", settings), Sizes(7, 10, 100))
     data = blank_data(7, 10, 10)
     data |= method.prepare(KEY, data)
-    model, stage = initial_model(method, data, KEY), method.stages[0]
+    state = method.init(KEY, data)
     if name in PUBLISHED_SIZES:
-        assert optax.tree.size(model.params) == pytest.approx(PUBLISHED_SIZES[name], rel=0.04)
-    _, values = make_train_step(stage)(initial_state(stage, model), data, KEY)
+        assert optax.tree.size(state.model.params) == pytest.approx(PUBLISHED_SIZES[name], rel=0.04)
+    _, values = method.train_step(state, data, KEY)
     assert np.isfinite(list(values.values())).all()
 
 
@@ -88,8 +84,8 @@ def test_ccdf_at_the_papers_size_traces_a_step_of_each_stage():
     data |= method.prepare(KEY, data)
     model = shapes_of_model(method, data)
     for stage in method.stages:
-        state = jax.eval_shape(lambda model, stage=stage: initial_state(stage, model), model)
-        assert set(jax.eval_shape(make_train_step(stage), state, data, KEY)[1]) == set(stage.active_terms)
+        state = jax.eval_shape(lambda model, stage=stage: state_of(method, model, stage.name), model)
+        assert set(jax.eval_shape(method.train_step, state, data, KEY)[1]) == set(stage.active_terms)
 
 
 @pytest.mark.parametrize("bands", [(1, 1), (1, 13), (13, 2), (120, 1)])
@@ -140,11 +136,10 @@ def test_sparse_residual_never_learns_from_the_scored_scenes_truth(named, monkey
         "scored": dataclasses.replace(scored, truth=dataclasses.replace(scored.truth, fetch=forbidden)),
         "other": hcdjax.open_scene(before[::-1, ::-1], after[::-1, ::-1], truth[::-1, ::-1]),
     }
-    monkeypatch.setattr(sparse_residual, "load_dataset", lambda name, *_: scenes[name])
+    monkeypatch.setattr("hcdjax.data.datasets.load_dataset", lambda name, *_: scenes[name])
     settings = {"no_change.source": "scenes", "no_change.scenes": "scored,other", "no_change.count": 1455}
     config = tiny_config("sparse_residual", settings | {"dataset": "scored" * named})
-    setup = set_up(scenes["scored"], config)
-    prepared = setup.method.prepare(KEY, setup.data)
+    _, prepared = hcdjax.setup(config, before, after)
     assert (len(prepared["patterns"]), len(prepared["validation"])) == (
         970 + 30,
         485,

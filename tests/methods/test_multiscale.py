@@ -3,8 +3,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import hcdjax
-from hcdjax.data.scene import Pair
-from hcdjax.methods.shared import multiscale as prior
+from hcdjax.pair import Pair
+from hcdjax.pipeline import prior
 from tests.ops.test_affinity import direct_prior
 
 
@@ -22,6 +22,6 @@ def test_multiscale_prior_averages_its_scales_and_is_cached(monkeypatch):
     assert_allclose(alpha[12:48, 12:48], ((direct_prior(x, y, 10, 5) + coarse) / 2)[12:48, 12:48], atol=1e-3)
     assert np.isfinite(alpha).all()
 
-    monkeypatch.setattr(prior, "map_pair", lambda *_, **__: {"prior": np.zeros(1)})
+    monkeypatch.setattr(prior, "scene_prior", lambda *_: np.zeros(1))
     assert_allclose(prior.cached_prior(pair, config.prior), alpha)
     assert prior.cached_prior(pair._replace(before=y), config.prior).shape == (1,)

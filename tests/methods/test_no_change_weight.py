@@ -12,7 +12,7 @@ import hcdjax
 from hcdjax.methods import can, sccn, xnet
 from hcdjax.methods.shared import translation
 from hcdjax.networks.layers import MLP
-from hcdjax.training.loop import train
+from hcdjax.pipeline.train import train
 from hcdjax.training.method import Sizes
 from hcdjax.training.sampling import whole_image
 from tests.helpers import pixelwise, stretched, tiny_config
@@ -72,7 +72,7 @@ def test_each_step_sees_one_minus_the_difference_image_of_the_last_update(data, 
         return fresh
 
     watched = replace(stage, refresh=refresh, sample=whole_image(("before", "after", "valid", "no_change_weight")))
-    seen = hcdjax.Term(lambda out: (probe * out["no_change_weight"]).sum())
+    seen = hcdjax.Term(lambda out: (probe * out["no_change_weight"][0]).sum())
     _, history = train(replace(method, stages=[watched]).with_terms(seen=seen), data, seed=0)
     assert_allclose(history["translate"]["seen"], np.repeat([(probe * x).sum() for x in weights], [2, 3, 3]), rtol=1e-4)
 

@@ -1,7 +1,6 @@
 """Each method's loss terms against NumPy, and the networks that each may move."""
 
 from dataclasses import replace
-from functools import cache
 
 import jax
 import numpy as np
@@ -11,14 +10,11 @@ from scipy.special import expit, rel_entr
 
 import hcdjax
 from hcdjax import losses
-from hcdjax.pipeline.prepare import set_up
 from hcdjax.training.method import Sizes
 from hcdjax.training.model import Networks
-from hcdjax.training.step import initial_model, initial_state, make_train_step
-from tests.helpers import TRAINED, small_pair, tiny_config
+from tests.helpers import KEY, TRAINED, prepared, state_of, tiny_config
 from tests.ops.test_affinity import direct_affinity
 
-KEY = jax.random.key(0)
 DATES = ("before", "after")
 ENCODERS, DECODERS = ({f"{date}_{part}" for date in DATES} for part in ("encoder", "decoder"))
 BOTH, XNET = ENCODERS | DECODERS, {"to_before", "to_after"}
@@ -137,19 +133,6 @@ FIELDS = {  # The terms whose weight goes by another name in the config.
 }
 
 
-@cache
-def prepared(name):
-    """The method, a model with random parameters, and data with gaps and uneven weights."""
-    rng, (before, after, _) = np.random.default_rng(0), small_pair()
-    scene = hcdjax.open_scene(before, after, mask=rng.random(before.shape[:2]) < 0.1)
-    setup = set_up(scene, tiny_config(name, {"loss.output_adversarial": 1} if name == "xnet" else {}))
-    data = {**setup.data, "prior": rng.random(before.shape[:2], np.float32)}
-    data |= setup.method.prepare(KEY, data)
-    if "no_change_weight" in data:
-        data["no_change_weight"] = rng.random(data["no_change_weight"].shape, np.float32)
-    return setup.method, initial_model(setup.method, data, KEY), jax.device_put(data)
-
-
 def find(name, stage):
     method, model, data = prepared(name)
     return next(each for each in method.stages if each.name == stage), model, data
@@ -184,16 +167,11 @@ def test_each_term_takes_its_weight_from_the_config(name):
 @pytest.mark.parametrize(("name", "stage_name"), EXPECTED)
 def test_each_term_moves_what_its_paper_says(name, stage_name):
     stage, model, data = find(name, stage_name)
+    method = replace(prepared(name)[0], stages=[replace(stage, optimizer=optax.sgd(1.0))])
 
     @jax.jit
     def moved(weights):
-        """One compilation serves all terms, since they are switched by traced factors."""
-        switched = {
-            key: replace(term, loss=lambda out, key=key, term=term: weights[key] * term.loss(out))
-            for key, term in stage.active_terms.items()
-        }
-        alone = replace(stage, terms=switched, optimizer=optax.sgd(1.0))
-        params = make_train_step(alone)(initial_state(alone, model), data, KEY)[0].model.params
+        params = method.train_step(state_of(method, model), data, KEY, weights)[0].model.params
         return {key: optax.tree.norm(optax.tree.sub(params[key], model.params[key])) for key in params}
 
     for key, (_, networks) in EXPECTED[name, stage_name].items():

@@ -10,9 +10,9 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
-from hcdjax.data.scene import Pair
 from hcdjax.methods import cae, can, ccdf, irmad, sccn, sparse_residual
 from hcdjax.methods.shared.translation import AUTOENCODERS
+from hcdjax.pair import Pair
 from hcdjax.training.method import Sizes
 from tests.helpers import pixelwise, tiny_config
 
@@ -40,7 +40,6 @@ FORWARD = {  # By method and stage.
     ("ccdf", 0): {
         "translated": {"before": "G(y)", "after": "F(x)"},
         "cycled": {"before": "G(F(x))", "after": "F(G(y))"},
-        "content": 0,
     },
 }  # fmt: skip
 
@@ -117,7 +116,7 @@ def test_ccdf_compares_content_outside_its_mask_and_turns_a_second_mask_back(rng
     networks = {
         "to_after": lambda x: 2 * x,
         "content": lambda images: images,
-        "segmenter": lambda x, y: x[..., 0] * y[..., 1] * ramp,  # It cares where a pixel lies, so it is inconsistent.
+        "segmenter": lambda x, y: x[..., 0] * y[..., 1] * ramp[None],  # It cares where a pixel lies.
     }
     batch = {"before": x, "after": y, "valid": valid, "augmentation": ccdf.AUGMENTATIONS}
     out = jax.jit(lambda batch: ccdf.segment(networks, batch, semantic=True))(batch)

@@ -32,3 +32,28 @@ def test_convolution_and_its_gradients_match_lax(rng, height, width, size, input
 
     for ours, theirs in zip(results(convolve, images, kernel), results(plain_convolve, images, kernel), strict=True):
         assert_allclose(ours, theirs, atol=3e-5 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f, x, k: jax.jacfwd(lambda k: f(x[0], k))(k[0]),
+        lambda f, x, k: jax.hessian(lambda k: f(x[0], k))(k[0]),
+        lambda f, x, k: jax.grad(lambda x: (jax.grad(f, 1)(x, k[0]) ** 2).sum())(x[0]),
+        lambda f, x, k: jax.grad(lambda k: jax.vmap(f, (0, None))(x, k).sum())(k[0]),
+        lambda f, x, k: jax.grad(lambda x: jax.vmap(f, (None, 0))(x, k).sum())(x[0]),
+        lambda f, x, k: jax.vmap(jax.grad(f, (0, 1)))(x, k),
+        lambda f, x, k: jax.grad(lambda k: jax.vmap(lambda x: jax.jvp(lambda x: f(x, k), (x,), (x,))[1])(x).sum())(
+            k[0]
+        ),
+        lambda f, x, k: jax.grad(lambda k: jax.lax.map(lambda x: jax.checkpoint(f)(x, k), x).sum())(k[0]),
+    ],
+    ids=["forward", "hessian", "twice", "shared kernel", "shared images", "batched", "of a batched tangent", "scan"],
+)
+def test_transformations_compose_as_for_lax(transform, rng):
+    images, kernels = (rng.normal(size=shape).astype(np.float32) for shape in ((2, 1, 4, 5, 2), (2, 3, 3, 2, 1)))
+    ours, theirs = (
+        jax.jit(partial(transform, lambda x, k, each=each: jax.numpy.sin(each(x, k)).sum()))(images, kernels)
+        for each in (convolve, plain_convolve)
+    )
+    jax.tree.map(partial(assert_allclose, rtol=1e-3, atol=1e-3), ours, theirs)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from skimage.filters import threshold_otsu
 from sklearn.mixture import GaussianMixture
 
-from hcdjax.config import THRESHOLD_RULES
+from hcdjax.config.ranges import THRESHOLD_RULES
 from hcdjax.ops import thresholds
 
 

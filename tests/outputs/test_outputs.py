@@ -94,7 +94,7 @@ def test_a_large_scene_is_sampled_and_waits_on_disk(tmp_path, monkeypatch):
     settings = {"sample_pixels": 300_000}
     held = hcdjax.detect(before, after, "irmad", settings=settings)
     assert held.model.sizes.pixels < 300_000
-    monkeypatch.setattr("hcdjax.runtime.tiles.HELD_VALUES", 0)
-    monkeypatch.setattr("hcdjax.runtime.window.STRIP_PIXELS", 50_000)
+    monkeypatch.setattr("hcdjax.runtime.scratch.HELD_VALUES", 0)
+    monkeypatch.setattr("hcdjax.tiling.window.STRIP_PIXELS", 50_000)
     hcdjax.detect(before, after, "irmad", settings=settings, truth=truth, workdir=tmp_path)
     assert_allclose(read_band(tmp_path / "change_score.tif"), held.score, atol=1e-6)

@@ -8,7 +8,7 @@ from scipy import ndimage
 import hcdjax
 from hcdjax.data.datasets.simulated import simulate
 from hcdjax.pipeline.align import align
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 
 BEFORE, AFTER, TRUTH = simulate()
 ROWS, COLS = np.indices(TRUTH.shape)

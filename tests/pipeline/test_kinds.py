@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import hcdjax
-from hcdjax.ops.kinds import mirrored
-from hcdjax.ops.regions import specks
+from hcdjax.corrections.gaussian_process import mirrored
+from hcdjax.corrections.regions import specks
 from tests.helpers import pair_flags, read_band, write_raster
 
 KINDS = np.zeros((64, 80), np.uint8)
@@ -87,8 +87,8 @@ def test_kinds_are_numbered_by_area_and_the_doubtful_one_is_left_out(files):
 def test_the_choice_is_stored_and_works_with_hints_and_a_least_area(files, tmp_path, monkeypatch):
     with pytest.raises(hcdjax.InputError, match="no kind 5"):
         detect(files, workdir=tmp_path, kinds=[5])
-    monkeypatch.setattr("hcdjax.pipeline.fit", None)  # That fit is kept.
-    monkeypatch.setattr("hcdjax.runtime.tiles.HELD_VALUES", 0)
+    monkeypatch.setattr("hcdjax.runner.fit", None)  # That fit is kept.
+    monkeypatch.setattr("hcdjax.runtime.scratch.HELD_VALUES", 0)
     assert_array_equal(detect(files, workdir=tmp_path, kinds=[2, 3]).change_map, holding(2, 3))
     result = detect(files, workdir=tmp_path, hints=[(15, 60, False)])
     assert [result.change_map[at] for at in ((15, 18), (45, 20), (15, 57))] == [0, 1, 0]

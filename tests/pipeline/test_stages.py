@@ -11,7 +11,7 @@ from sklearn import metrics
 import hcdjax
 from hcdjax.errors import TrainingError
 from hcdjax.ops.crf import dense_crf
-from hcdjax.pipeline.prepare import set_up
+from hcdjax.pipeline.prepare import prepare
 from tests.helpers import small_pair, stretched
 
 BEFORE, AFTER, TRUTH = small_pair(48, 80)
@@ -38,7 +38,7 @@ def plain():
 
 
 def test_training_sees_no_truth_and_gaps_that_continue_their_edges():
-    data = set_up(hcdjax.open_scene(BEFORE, AFTER, TRUTH, mask=~VALID), hcdjax.load_config("irmad")).data
+    data = prepare(hcdjax.open_scene(BEFORE, AFTER, TRUTH, mask=~VALID), hcdjax.load_config("irmad"))[1]
     assert set(data) == {"before", "after", "valid", "pixels"}
     assert_array_equal(data["pixels"], np.flatnonzero(VALID))
     for band in np.dstack([data["before"], data["after"]]).transpose(2, 0, 1):

@@ -13,16 +13,16 @@ from rasterio.warp import transform
 from scipy import ndimage
 
 import hcdjax
+from hcdjax.corrections.hints import read_hints
 from hcdjax.data.datasets.simulated import simulate
-from hcdjax.data.scene import DATES
-from hcdjax.hints.files import read_hints
 from hcdjax.outputs.report import pictures, viewer
+from hcdjax.pair import DATES
 from hcdjax.review import opened, tiles
 from hcdjax.review.server import listen, reserve
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 from tests.browser import browser_page, is_painted, on_screen
+from tests.corrections.test_hints import FIELD, PLACED, geojson, triples
 from tests.helpers import finish, read_band, small_pair, start, write_raster
-from tests.hints.test_files import FIELD, PLACED, geojson, triples
 
 
 def make_run(folder, images):

@@ -2,6 +2,7 @@
 
 import faulthandler
 import logging
+import os
 import pickle
 import signal
 import subprocess
@@ -16,24 +17,33 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
-from hcdjax.ops.affinity import FEW_BANDS
+from hcdjax.ops.distances import FEW_BANDS
+from hcdjax.runs.checkpoints import load_tree, save_tree
 from hcdjax.runtime import allocator, compiling, stopping
-from hcdjax.training.checkpoints import load_tree, save_tree
-from hcdjax.training.step import initial_state, make_train_step
 from tests.conftest import ROOT
-from tests.helpers import TINY, TRAINED, small_pair, tiny_config, write_raster
-from tests.methods.test_terms import KEY, prepared
+from tests.helpers import KEY, TINY, TRAINED, prepared, small_pair, state_of, tiny_config, write_raster
 
 AS_A_LIBRARY = """
-import logging, signal, sys, jax, hcdjax
-from tests.helpers import small_pair, tiny_config
+import logging, pathlib, signal, socket, sys, jax, pooch, rasterio, orbax.checkpoint  # They add settings of their own.
 
 def host():
-    return dict(jax.config.values), logging.root.handlers[:], [*map(signal.getsignal, (signal.SIGTERM, signal.SIGINT))]
+    names = "", "absl", "rasterio", "rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io", "hcdjax"
+    loggers = [(x.level, x.handlers[:], x.filters[:]) for x in (*map(logging.getLogger, names), pooch.get_logger())]
+    return dict(jax.config.values), loggers, [*map(signal.getsignal, (signal.SIGTERM, signal.SIGINT))]
 
 jax.config.update("jax_enable_x64", True)
-import hcdjax.pipeline, orbax.checkpoint  # They add settings of their own.
 found = host()
+import hcdjax
+from hcdjax.data.datasets import download
+from tests.helpers import small_pair, tiny_config
+
+download.PAUSES = ()
+with socket.socket() as closed:
+    closed.bind(("127.0.0.1", 0))
+    try:
+        download.fetch(f"http://127.0.0.1:{closed.getsockname()[1]}/a", None, pathlib.Path(sys.argv[1], "a"))
+    except download.DownloadError:
+        pass
 for name in ("sccn", "cross_prediction"):
     hcdjax.detect(*small_pair()[:2], tiny_config(name), workdir=f"{sys.argv[1]}/{name}").with_hints([(3, 4, True)])
 assert host() == found
@@ -64,7 +74,7 @@ def test_a_fork_works_until_jax_has_started_and_is_then_told_to_spawn():
 
 @pytest.mark.parametrize("name", TINY)
 def test_every_method_runs_under_x64_and_its_result_survives_a_pickle(name, monkeypatch):
-    monkeypatch.setattr("hcdjax.runtime.tiles.HELD_VALUES", 100)  # Maps on disk travel too.
+    monkeypatch.setattr("hcdjax.runtime.scratch.HELD_VALUES", 100)  # Maps on disk travel too.
     with jax.enable_x64():
         result = hcdjax.detect(*small_pair()[:2], tiny_config(name, {"crf.iterations": int(name == "xnet")}))
         again = pickle.loads(pickle.dumps(result))
@@ -113,12 +123,15 @@ def test_both_of_the_caches_compressions_are_checked(compress, rng):
 
 
 def test_a_call_leaves_its_host_as_it_was_and_works_under_x64(tmp_path):
-    done = subprocess.run([sys.executable, "-c", AS_A_LIBRARY, tmp_path], capture_output=True, text=True, cwd=ROOT)
+    environment = {**os.environ, "no_proxy": "127.0.0.1"}
+    done = subprocess.run(
+        [sys.executable, "-c", AS_A_LIBRARY, tmp_path], env=environment, capture_output=True, text=True, cwd=ROOT
+    )
     assert done.returncode == 0, done.stderr
 
 
 def test_a_map_on_disk_that_outlives_the_program_does_not_crash_it():
-    program = "import gc; from hcdjax.runtime.tiles import blank; x = [blank((2**25,), None)]; x += [x]; gc.freeze()"
+    program = "import gc; from hcdjax.runtime.scratch import blank; x = [blank((2**25,), None)]; x += [x]; gc.freeze()"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
@@ -159,8 +172,8 @@ def test_train_steps_keep_their_types_under_x64(name):
     method, model, data = prepared(name)
     with jax.enable_x64():
         for stage in method.stages:
-            state = initial_state(stage, model)
-            following, _ = jax.eval_shape(make_train_step(stage), state, data, KEY)
+            state = state_of(method, model, stage.name)
+            following, _ = jax.eval_shape(method.train_step, state, data, KEY)
             assert jax.tree.map(lambda x: x.dtype, following) == jax.tree.map(lambda x: x.dtype, state)
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from ml_collections import ConfigDict
@@ -16,7 +17,8 @@ def test_adam_clips_and_decays_as_set(decay, clip_norm, rng):
     optimizer = adam(ConfigDict(settings))
     state, mean, square = optimizer.init(np.zeros(3)), 0, 0
     for step, gradient in enumerate(rng.normal(size=(6, 3)) * (1 + STEPS[:, None]) / 2, 1):
-        update, state = optimizer.update(np.float32(gradient), state)
+        with jax.numpy_dtype_promotion("standard"):  # As in a train step.
+            update, state = optimizer.update(np.float32(gradient), state)
         gradient = gradient * min(1, (clip_norm or np.inf) / np.linalg.norm(gradient))
         mean, square = 0.9 * mean + 0.1 * gradient, 0.999 * square + 0.001 * gradient**2
         direction = mean / (1 - 0.9**step) / np.sqrt(square / (1 - 0.999**step))

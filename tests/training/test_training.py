@@ -11,13 +11,10 @@ from numpy.testing import assert_allclose
 
 import hcdjax
 from hcdjax.errors import TrainingError
-from hcdjax.pipeline.prepare import set_up
-from hcdjax.training.checkpoints import Checkpoints
-from hcdjax.training.loop import train
+from hcdjax.pipeline.train import train
+from hcdjax.runs.checkpoints import Checkpoints
 from hcdjax.training.optimizers import scaled_conjugate_gradient
-from hcdjax.training.step import differentiate, initial_model, initial_state, make_train_step
-from tests.helpers import TRAINED, small_pair, tiny_config
-from tests.methods.test_terms import KEY, prepared
+from tests.helpers import KEY, gradients_of, prepared, small_pair, state_of, tiny_config
 
 
 def minimise(loss, start, steps):
@@ -56,23 +53,11 @@ def test_patches_are_cut_alike_from_every_field_in_all_eight_turns():
     assert {tuple(patch.ravel().tolist()) for patch in -batch["after"]} == turns
 
 
-@pytest.mark.parametrize("name", TRAINED)
-def test_a_step_compiles_once_and_copies_nothing_to_the_host(name):
-    method, model, data = prepared(name)
-    for stage in method.stages:
-        step, state, data = make_train_step(stage), initial_state(stage, model), jax.device_put(data)
-        with jax.transfer_guard("disallow"):
-            for _ in range(3):
-                state, _ = step(state, data, KEY)
-        assert (step._cache_size(), state.step) == (1, 3)
-
-
 def test_a_zero_weight_costs_no_compute():
     method, model, data = prepared("xnet")
 
     def convolutions(method):
-        (stage,) = method.stages
-        return make_train_step(stage).lower(initial_state(stage, model), data, KEY).as_text().count(".convolution")
+        return jax.jit(method.train_step).lower(state_of(method, model), data, KEY).as_text().count(".convolution")
 
     off = replace(method.stages[0].terms["cycle"], weight=0.0)
     assert (
@@ -100,8 +85,8 @@ def test_a_nan_names_its_term_and_keeps_the_last_checkpoint(tmp_path):
 @pytest.mark.parametrize("name", ["xnet", "sparse_residual", "ccdf"])
 def test_training_resumes_from_any_checkpoint_with_the_same_outcome(name, tmp_path, monkeypatch):
     """Between them, these have weight updates, several stages and turns, and batch statistics."""
-    monkeypatch.setattr("hcdjax.training.loop.STEPS_BETWEEN_CHECKS", 1)
-    monkeypatch.setattr("hcdjax.training.checkpoints.KEPT", 100)
+    monkeypatch.setattr("hcdjax.pipeline.train.STEPS_BETWEEN_CHECKS", 1)
+    monkeypatch.setattr("hcdjax.runs.checkpoints.KEPT", 100)
     method, _, data = prepared(name)
     unbroken = train(method, data, 0, checkpoints=Checkpoints(tmp_path, interval=0))
     for file in tmp_path.glob("*/**/[!_]*"):  # All but Orbax's own metadata, however the arrays are stored.
@@ -122,12 +107,12 @@ def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch)
     config = tiny_config(name, {"network.dropout": 0.0, "train.batch": 4, "train.first_weight": "random"})
     before, after, _ = small_pair()
     mask = np.random.default_rng(0).random(before.shape[:2]) < np.linspace(0, 0.8, before.shape[1])
-    setup = set_up(hcdjax.open_scene(before, after, mask=mask), config)
-    (stage,), data = setup.method.stages, setup.data | setup.method.prepare(KEY, setup.data)
-    problem = initial_model(setup.method, data, KEY), jax.jit(stage.sample)(KEY, data), KEY
+    method, data = hcdjax.setup(config, before, after, valid=~mask)
+    (stage,) = method.stages
+    problem = method.init(KEY, data).model, jax.jit(stage.sample)(KEY, data)
 
     def gradients():
-        traced = jax.jit(partial(differentiate, stage, stage.active_terms)).trace(*problem)
+        traced = jax.jit(partial(gradients_of, stage)).trace(*problem)
         return ravel_pytree(traced.lower().compile()(*problem))[0], "scan" in str(traced.jaxpr)
 
     whole, looped = gradients()
@@ -144,7 +129,7 @@ def test_recomputing_activations_leaves_ccdfs_gradients_and_statistics_as_they_w
     def gradients():
         def work(model):
             stages = method.stages[:2]
-            return [differentiate(each, each.active_terms, model, each.sample(KEY, data), KEY) for each in stages]
+            return [gradients_of(each, model, each.sample(KEY, data)) for each in stages]
 
         traced = jax.jit(work).trace(model)
         return ravel_pytree(traced.lower().compile()(model))[0], len(traced.jaxpr.eqns)

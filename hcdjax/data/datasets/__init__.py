@@ -3,20 +3,24 @@
 import logging
 import os
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ml_collections import ConfigDict
 
 from hcdjax.data.datasets.download import DownloadError, fetch
 from hcdjax.data.raster import Raster, from_array
 from hcdjax.data.reading import open_scene
 from hcdjax.data.reading.labels import mask_on
 from hcdjax.data.scene import Scene
+from hcdjax.data.statistics import scaled_sample
 from hcdjax.errors import InputError, unknown
+from hcdjax.pair import Pair
 from hcdjax.runtime.files import cache_folder, sha256
 
 SIMULATED = "simulated"
@@ -83,6 +87,16 @@ def load_dataset(
     scene = _open(name, edition, folder, {**reading, "download": download})
     given = scene.recipe and {key: value for key, value in scene.recipe.items() if key in (*reading, "download")}
     return replace(scene, recipe=given and {"dataset": name, "data_dir": str(root.absolute()), **given})
+
+
+def labelled_sample(name: str, config: ConfigDict) -> tuple[Pair, Callable[[], np.ndarray] | None]:
+    """A named dataset, sampled and scaled as `config` says, and a function that reads any truth there."""
+    scene = load_dataset(name, config.data_dir, config.download)
+
+    def labels(truth: Raster) -> np.ndarray:
+        return scene.sample(config.sample_pixels, lambda window: [truth.read(window)[..., 0]])[0]
+
+    return scaled_sample(scene, config)[0], partial(labels, scene.truth) if scene.truth else None
 
 
 def _provide(path: Path, edition: Edition, download: bool) -> None:

@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +29,10 @@ def fetch(url: str, sha256: str | None, path: Path) -> None:
             if file.read(1024).lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith((b"<!", b"<html", b"<head", b"<?xml")):
                 raise DownloadError("a web page came in its place, as from a proxy or a network's login")
 
-    pooch.get_logger().setLevel(logging.WARNING)
     for pause in (*PAUSES, None):
         try:
-            pooch.retrieve(url, sha256 and f"sha256:{sha256}", path.name, path.parent, downloader=download)
+            with _quiet(pooch.get_logger()):
+                pooch.retrieve(url, sha256 and f"sha256:{sha256}", path.name, path.parent, downloader=download)
             return
         except OSError as error:
             status = getattr(getattr(error, "response", None), "status_code", None)
@@ -42,3 +44,15 @@ def fetch(url: str, sha256: str | None, path: Path) -> None:
             raise DownloadError(cause)
         logger.info("%s: %s. Trying again.", path.name, cause)
         time.sleep(pause)
+
+
+@contextmanager
+def _quiet(other: logging.Logger) -> Iterator[None]:
+    def is_warning(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    other.addFilter(is_warning)
+    try:
+        yield
+    finally:
+        other.removeFilter(is_warning)

@@ -7,7 +7,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -20,10 +20,11 @@ from rasterio.io import DatasetReader
 from hcdjax.data.bands import is_ancillary, unit_named
 from hcdjax.data.formats import network
 from hcdjax.data.formats.archives import Member
-from hcdjax.data.raster import Grid, Raster, as_float, check_size
+from hcdjax.data.raster import Grid, Raster, check_size
 from hcdjax.errors import InputError
+from hcdjax.pair import as_float
 from hcdjax.runtime.files import cache_folder
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 
 COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 LEAST_CELL = 256
@@ -31,9 +32,10 @@ HELD_BYTES = 2**22  # More goes to disk.
 logger = logging.getLogger(__name__)
 
 
-def gdal_settings(online: bool = False) -> rasterio.Env:
+@contextmanager
+def gdal_settings(online: bool = False) -> Iterator[rasterio.Env]:
     """A bounded block cache, errors instead of made-up pixels for a truncated picture, and no notes beside archives."""
-    return rasterio.Env(
+    settings = rasterio.Env(
         GDAL_CACHEMAX=256 * 2**20,
         GDAL_ERROR_ON_LIBJPEG_WARNING=True,
         GDAL_PNG_WHOLE_IMAGE_OPTIM=False,
@@ -41,6 +43,8 @@ def gdal_settings(online: bool = False) -> rasterio.Env:
         CPL_VSIL_GZIP_WRITE_PROPERTIES=False,
         **(network.ONLINE if online else network.OFFLINE),
     )
+    with network.hiding_secrets(), settings:
+        yield settings
 
 
 def open_dataset(address: str, online: bool) -> DatasetReader:

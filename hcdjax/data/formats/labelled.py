@@ -15,9 +15,10 @@ from rasterio.crs import CRS
 
 from hcdjax.data.bands import in_order, unit_named
 from hcdjax.data.formats import cubes, netcdf
-from hcdjax.data.raster import WGS84, Grid, Raster, as_float, check_size, from_array
+from hcdjax.data.raster import WGS84, Grid, Raster, check_size, from_array
 from hcdjax.errors import InputError
-from hcdjax.runtime.window import Window
+from hcdjax.pair import as_float
+from hcdjax.tiling.window import Window
 
 Unpack = Callable[[Raster, Sequence[float], Sequence[float]], Raster]  # By scales and offsets.
 ROWS, COLUMNS = r"y|lat(itude)?|northing|rows?", r"x|lon(g|gitude)?|easting|col(umn)?s?"

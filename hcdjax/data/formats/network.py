@@ -3,6 +3,9 @@
 import logging
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -81,8 +84,18 @@ def _hide_secrets(record: logging.LogRecord) -> bool:
     return True
 
 
-for _name in ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io"):
-    logging.getLogger(_name).addFilter(_hide_secrets)
+@contextmanager
+def hiding_secrets() -> Iterator[None]:
+    """Within the block, what rasterio logs has no secrets. Each block has its own filter, so threads may overlap."""
+    loggers = [logging.getLogger(f"rasterio.{name}") for name in ("_env", "_err", "_base", "_io")]
+    own_filter = partial(_hide_secrets)
+    for logger in loggers:
+        logger.addFilter(own_filter)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(own_filter)
 
 
 def forbidden(what: str) -> InputError:

@@ -10,9 +10,10 @@ from rasterio.crs import CRS
 
 from hcdjax.data.bands import in_order
 from hcdjax.data.formats.gdal import damaged, decoded_once
-from hcdjax.data.raster import Grid, Raster, as_float, check_size
+from hcdjax.data.raster import Grid, Raster, check_size
 from hcdjax.errors import unknown
-from hcdjax.runtime.window import Window
+from hcdjax.pair import as_float
+from hcdjax.tiling.window import Window
 
 GROUPS = [f"science/{x}SAR/{kind}/grids/frequency{y}" for y in "AB" for x in "LS" for kind in ("GCOV", "GSLC")]
 BACKSCATTER = re.compile(r"([HVRL][HV])\1?")  # Of a covariance matrix, only the diagonal.

@@ -15,8 +15,8 @@ import shapely
 from rasterio.crs import CRS
 
 from hcdjax.data.formats.archives import MAX_READ_BYTES, Member
-from hcdjax.data.masks import Shapes
 from hcdjax.data.raster import WGS84
+from hcdjax.data.shapes import Shapes
 from hcdjax.errors import InputError, unknown
 
 GEOJSON = (".geojson", ".json")

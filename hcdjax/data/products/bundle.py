@@ -15,7 +15,7 @@ from hcdjax.data.masks import Decide, coded_screens, misfit
 from hcdjax.data.products.quality import candidates
 from hcdjax.data.raster import Grid, Raster, check_size
 from hcdjax.errors import InputError
-from hcdjax.runtime.window import Window
+from hcdjax.tiling.window import Window
 
 SAME_PLACE = 0.9  # The share of their footprints that the bands of one image have in common, at least.
 COLLARS = (0, 255, 65535, -32768)

@@ -1,4 +1,5 @@
-"""From what a user typed to a scene: `sources` parses it, `opening` finds its layers, and `images` makes the pair."""
+"""From what a user typed to a scene: `sources` parses it, `opening` finds its files, `decoding` reads
+them, and `images` makes the pair. `labels` and `points` read truths, masks and areas."""
 
 from collections.abc import Sequence
 from dataclasses import replace

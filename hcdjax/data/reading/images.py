@@ -12,14 +12,15 @@ from hcdjax.data import bands
 from hcdjax.data.grids import common_grid, covered, placed
 from hcdjax.data.nodata import without_blurred_collar, without_border, without_outliers, without_value, without_zeros
 from hcdjax.data.products.bundle import Bundle, covering_grid, mosaic
-from hcdjax.data.raster import Grid, Raster, is_picture
+from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.reading.labels import area_outside, open_area
 from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.sources import Source, places
-from hcdjax.data.scaling import with_unit
 from hcdjax.data.scene import READING
+from hcdjax.data.units import with_unit
 from hcdjax.errors import printable
-from hcdjax.runtime.window import Window
+from hcdjax.scaling import is_picture
+from hcdjax.tiling.window import Window
 
 FEW_CLASSES = 12
 MARGIN = 3  # Pixels around an area that resampling may need.

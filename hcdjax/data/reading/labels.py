@@ -14,31 +14,23 @@ import shapely
 from scipy import sparse
 
 from hcdjax.data.bands import is_quality
-from hcdjax.data.formats import archives, vectors
-from hcdjax.data.grids import covered, onto, to_pixels
-from hcdjax.data.masks import (
-    Shapes,
-    as_marks,
-    as_truth,
-    coded_screens,
-    levels_of,
-    misfit,
-    plain_screen,
-    union,
-)
+from hcdjax.data.formats import archives, tables, vectors
+from hcdjax.data.grids import covered, onto
+from hcdjax.data.masks import as_marks, coded_screens, levels_of, misfit, plain_screen, union
 from hcdjax.data.products.quality import candidates
 from hcdjax.data.raster import WGS84, Grid, Raster
 from hcdjax.data.reading.folders import IMAGES, SIDECARS, is_named, is_zarr
 from hcdjax.data.reading.opening import Opener
+from hcdjax.data.reading.points import FIELD, TABLES, pixel_of, read_labels
 from hcdjax.data.reading.sources import Source, places
+from hcdjax.data.shapes import Shapes
+from hcdjax.data.truth import as_truth
 from hcdjax.errors import InputError
 
 MASK_REMEDY = (
     "A mask is not zero where pixels are left out. For a provider's layer, say which after a colon: "
     "SCL, QA_PIXEL, QA60, Fmask or probability."
 )
-SURVEY_WORDS = vectors.FLAGS | {"yes": True, "no": False, "changed": True, "unchanged": False}
-UNLABELLED = ("", "none", "nan", "?", "cannot tell")
 logger = logging.getLogger(__name__)
 
 
@@ -89,42 +81,36 @@ def truth_on(
 
 
 def _surveyed(source: Source, grid: Grid) -> Raster | None:
-    """For a file of points alone, with a field `changed`: their answers, and no label anywhere else."""
+    """For a table, or a file of points alone, with a field `changed`: their answers, and no label anywhere else."""
     named = places(source)
-    if (
-        not named
-        or len(named) > 1
-        or not isfile(path := Path(named[0].path))
-        or path.suffix.lower() not in vectors.SUFFIXES
-    ):
-        return None
-    layers = []
-    with suppress(InputError):  # It may hold rasters. If it is damaged, the readers of those and of polygons say so.
-        layers = [each for each in vectors.read_layers(path) if named[0].part in (None, "", each.name)]
-    if {x for each in layers for x in shapely.get_dimensions(each.geometries)} - {-1} != {0}:
+    if not named or len(named) > 1 or not _holds_points(path := Path(named[0].path), named[0].part):
         return None
     answers: dict[tuple[int, int], bool] = {}
-    for layer in (each for each in layers if len(each.geometries)):
-        if "changed" not in layer.fields:
-            raise InputError(f"{path} holds points or lines, but no field named changed. Add one, with 1 or 0.")
-        points, owners = shapely.get_coordinates(layer.geometries, return_index=True)
-        degrees = layer.crs and layer.crs.is_geographic
-        usable = grid.on_earth and layer.crs and not (degrees and np.abs(points).max() > 720)
-        points = points if grid.transform else np.abs(points)  # QGIS shows such an image below the x axis.
-        pixels = np.floor(to_pixels(points.T, Grid(1, 1, layer.crs if usable else grid.crs), grid))
-        for (column, row), owner in zip(pixels.T, owners, strict=True):
-            word = str(layer.fields["changed"][owner]).strip().lower()
-            if word not in (*SURVEY_WORDS, *UNLABELLED):
-                raise InputError(f"Point {owner + 1} of {path} has {word!r} for changed. Write 1, 0 or nothing.")
-            inside = word in SURVEY_WORDS and 0 <= row < grid.height and 0 <= column < grid.width
-            if inside and answers.setdefault((int(row), int(column)), SURVEY_WORDS[word]) != SURVEY_WORDS[word]:
-                raise InputError(f"Point {owner + 1} of {path} contradicts another in its pixel. Remove one of them.")
+    for place, answer, name in read_labels(f"{path}:{named[0].part}" if named[0].part else path, grid, "point"):
+        if shapely.get_dimensions(place):
+            raise InputError(f"{name} is a polygon. Give points alone, or the polygons as GeoJSON or a GeoPackage.")
+        if (
+            isinstance(answer, bool)
+            and (pixel := pixel_of(place, grid))
+            and answers.setdefault(pixel, answer) != answer
+        ):
+            raise InputError(f"{name} contradicts another in its pixel. Remove one of them.")
     if not answers:
         raise InputError(f"No point of {path} with an answer lies in the scene ({grid}). Check its CRS.")
     logger.info("Truth: only the %d pixels with a point count.", len(answers))
     labels = sparse.csr_array((np.add([*answers.values()], 1), tuple(np.transpose([*answers]))), grid.window.shape)
     values = np.array([[np.nan], [0], [1]], np.float32)
     return Raster(str(path), grid, 1, lambda at: values[labels[at.slices].toarray()], (path,))
+
+
+def _holds_points(path: Path, layer: str | None) -> bool:
+    with suppress(InputError):  # It may hold a raster. If it is damaged, the readers of those and of polygons say so.
+        if isfile(path) and path.suffix.lower() in TABLES:
+            return bool(tables.read_table(path, FIELD))
+        if isfile(path) and path.suffix.lower() in vectors.SUFFIXES:
+            layers = [each for each in vectors.read_layers(path) if layer in (None, "", each.name)]
+            return {x for each in layers for x in shapely.get_dimensions(each.geometries)} - {-1} == {0}
+    return False
 
 
 def open_truth(

@@ -15,9 +15,7 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax.config import fields, from_fields, load_config
-from hcdjax.data.scene import Pair
-from hcdjax.data.tiling import map_pair
-from hcdjax.methods.cross_prediction.fit import Sample, Settings, fit, refit_light
+from hcdjax.methods.cross_prediction.fit import PixelSample, Settings, fit, is_fitted_to, refit_illumination
 from hcdjax.methods.cross_prediction.model import (
     KINDS,
     Gaussian,
@@ -27,8 +25,10 @@ from hcdjax.methods.cross_prediction.model import (
     evidence,
 )
 from hcdjax.ops.filters import blur, blur_radius, local_mean, total_variation
-from hcdjax.runtime.compiling import quickly_compiled
-from hcdjax.training.method import Method, Sizes
+from hcdjax.ops.tracing import quickly_compiled
+from hcdjax.pair import Pair
+from hcdjax.tiling.pairs import map_pair
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 
 DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
@@ -38,6 +38,7 @@ DENOISING_STEPS = 20
 REACH = blur_radius(BAND_SIGMA) + blur_radius(ROUGHNESS_SIGMA)
 
 
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
     """There are no networks and no stages: the whole fit is `calibrate`. Fields that `config` lacks are the shipped."""
     config = from_fields(dict(fields(load_config("cross_prediction"))) | dict(fields(config)))
@@ -45,7 +46,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
         measure,
         halo=REACH + DENOISING_STEPS + 1,
         calibrate=partial(calibrate, config=config),
-        light=partial(light, config=config),
+        light=partial(illumination_gradient, config=config),
     )
 
 
@@ -53,18 +54,23 @@ def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
     sample = draw(data, config.fit.count)
     shape = 2, config.fit.units, sample.bands.shape[1]
     directions = np.random.default_rng(config.seed).standard_normal(shape, np.float32)
-    unchanged, kinds, slope = quickly_compiled(fit)(sample, directions, _settings(config))
+    unchanged, kinds, gradient = quickly_compiled(fit)(sample, directions, _settings(config))
     weights = {"roughness": np.float32(config.fit.roughness), "denoising": np.float32(config.denoising)}
-    parts = {"unchanged": unchanged, "kinds": kinds, "light": slope, "scene": _checksum(data)}
-    return serialization.to_state_dict(parts | weights)
+    parts = {"unchanged": unchanged, "kinds": kinds, "light": gradient, "scene": _checksum(data)}
+    constants = serialization.to_state_dict(parts | weights)  # The keys are those of stored models.
+    constants["kinds"]["looks"] = constants["kinds"].pop("components")
+    return constants
 
 
-def light(model: Model, data: Tree, config: ConfigDict) -> np.ndarray:
-    """The model's own on the scene that it was fitted on. Another scene has its own light."""
-    slope = model.constants["light"]
+def illumination_gradient(model: Model, data: Tree, config: ConfigDict) -> np.ndarray:
+    """The model's own on the scene that it was fitted on, and otherwise one that is fitted to this scene: [C, 2]."""
+    gradient, (unchanged, kinds) = model.constants["light"], _parts(model.constants)
+    # The checksum is quick, but covers filled gaps, whose rounding differs between machines.
     if model.constants["scene"] != _checksum(data):
-        slope = quickly_compiled(refit_light)(draw(data, config.fit.count), *_parts(model.constants), slope)
-    return np.asarray(slope)[: data["after"].shape[2]]
+        sample = draw(data, config.fit.count)
+        if not is_fitted_to(sample, unchanged, gradient):
+            gradient = quickly_compiled(refit_illumination)(sample, unchanged, kinds, gradient)
+    return np.asarray(gradient)[: data["after"].shape[2]]
 
 
 def measure(model: Model, pair: Pair) -> Tree:
@@ -86,11 +92,12 @@ def measure(model: Model, pair: Pair) -> Tree:
     )
     level = jnp.maximum(total_variation(level, pair.valid, stored["denoising"], DENOISING_STEPS), 0)
     around = blur(jnp.where(pair.valid[..., None], jnp.moveaxis(found, 1, -1), 0), KIND_SIGMA)
-    kind = (around / jnp.where(level[..., None] > 1, kinds.cut, kinds.offer)).argmax(axis=-1)
+    cut, offer = kinds.cut[None, None], kinds.offer[None, None]
+    kind = (around / jnp.where(level[..., None] > 1, cut, offer)).argmax(axis=-1)
     after, before = jnp.moveaxis(predicted, (1, 2), (0, -1))
     return {
         "score": level**2 / (level**2 + 1),
-        "kind": (kind + KINDS * (around > kinds.offer).any(axis=-1)).astype(jnp.float32),
+        "kind": jnp.where((around > offer).any(axis=-1), kind + KINDS, kind).astype(jnp.float32),
         "before, translated to the second sensor": after[..., : min(3, pair.after.shape[2])],
         "after, translated to the first sensor": before[..., : min(3, pair.before.shape[2])],
     }
@@ -109,7 +116,7 @@ def features(pair: Pair) -> tuple[Array, Array]:
     return jnp.stack(bands).astype(jnp.float32), jnp.moveaxis(roughness, -1, 0).astype(jnp.float32)
 
 
-def draw(data: Tree, count: int) -> Sample:
+def draw(data: Tree, count: int) -> PixelSample:
     """`count` places all over the valid pixels. Its shape is not the scene's, so the fit is the same at any size."""
     pair, pixels = Pair.of(data), data["pixels"]
     # The golden ratio spreads the places evenly, without lining them up in columns.
@@ -121,7 +128,7 @@ def draw(data: Tree, count: int) -> Sample:
     picked = np.moveaxis(maps.reshape(pair.valid.size, 2, -1)[points], (2, 3), (0, 1))
     places = data["places"].reshape(-1, 2)[centres].T
     counts = np.array([pair.after.shape[2], pair.before.shape[2]], np.float32)
-    return Sample._make((picked[:, :-1], picked[:, -1], places, counts))
+    return PixelSample._make((picked[:, :-1], picked[:, -1], places, counts))
 
 
 def _stacked(_: Any, pair: Pair) -> Tree:
@@ -140,6 +147,7 @@ def _settings(config: ConfigDict) -> Settings:
 
 
 def _parts(constants: Tree) -> tuple[Unchanged, Kinds]:
-    unchanged, kinds = constants["unchanged"], constants["kinds"]
+    unchanged, kinds = constants["unchanged"], dict(constants["kinds"])
+    components = Gaussian(**kinds.pop("looks"))
     parts = {"units": Units(**unchanged["units"]), "errors": Gaussian(**unchanged["errors"])}
-    return Unchanged(**unchanged | parts), Kinds(**kinds | {"looks": Gaussian(**kinds["looks"])})
+    return Unchanged(**unchanged | parts), Kinds(**kinds, components=components)

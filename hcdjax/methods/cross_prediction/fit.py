@@ -1,13 +1,14 @@
-"""Fits the model to a sample by EM: the prediction, the slope of light and all kinds together.
+"""Fits the model to a sample by EM: the prediction, the illumination gradient and all kinds together.
 
 Every function is pure and of fixed shape, for `jit` and `vmap`. docs/default-method.md gives each step's reason.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hcdjax.methods.cross_prediction.model import (
@@ -25,7 +26,7 @@ from hcdjax.methods.cross_prediction.model import (
     with_reverse,
 )
 
-RIDGE, STIFF_RIDGE, LIGHT_RIDGE = 0.004, 0.7, 0.02
+RIDGE, STIFF_RIDGE, ILLUMINATION_RIDGE = 0.004, 0.7, 0.02
 LEAK = 0.03  # The weight that changed ground keeps in f, so that a cover which always looks so is learnt after all.
 MARGIN = 0.3  # The log-likelihood ratio from which ground counts as a kind's.
 DARK_TAIL, OTHER_TAILS = 0.2, 1.5  # Where the starts begin, in deviations. A flood or a burn may cover half the scene.
@@ -45,7 +46,7 @@ CLARITY = {
 LEAST_CLARITY = -1.5  # A kind below this is none.
 
 
-class Sample(NamedTuple):
+class PixelSample(NamedTuple):
     """n places, each of P points close together. The first axis is for the after image, then the before."""
 
     bands: Array  # [2, C, P, n]
@@ -71,9 +72,9 @@ class Settings(NamedTuple):
 class State(NamedTuple):
     """What one pass of EM hands to the next, for one date as the target."""
 
-    membership: Array  # [K, n]: how surely each place is of each kind. All zero before the first pass.
-    credit: Array  # [K]: how far a kind is believed, and so takes its ground from the unchanged.
-    light: Array  # [C, 2]: the target's rise from the middle of the scene to its last row, and to its last column.
+    responsibility: Array  # [K, n]: each component's responsibility for each place. All zero before the first pass.
+    confidence: Array  # [K]: each component's confidence, which scales the responsibility it takes from no change.
+    illumination_gradient: Array  # [C, 2]: the target's rise from the scene's middle to its last row and column.
 
 
 class Mixture(NamedTuple):
@@ -81,36 +82,37 @@ class Mixture(NamedTuple):
 
     state: State
     unchanged: Unchanged
-    looks: Gaussian  # [K]
+    components: Gaussian  # [K]
     forward: Array  # [K, n]: each kind's evidence from this date alone.
     whitened: Array  # [C, n]: the errors.
     factor: Array  # [n], of their variance.
     darkness: Array  # [K]: 1 for a kind that is darker than predicted in all bands alike, and −1 for a brighter one.
-    oddness: Array  # [K]: how far its look is from that of unchanged ground, in that ground's deviations.
+    oddness: Array  # [K]: how far its mean is from that of unchanged ground, in that ground's deviations.
 
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def fit(sample: Sample, directions: Array, settings: Settings) -> tuple[Unchanged, Kinds, Array]:
-    """The model, and the after image's slope of light [C, 2]. `directions` [2, D, C] are standard normal draws.
+def fit(sample: PixelSample, directions: Array, settings: Settings) -> tuple[Unchanged, Kinds, Array]:
+    """The model, and the after image's illumination gradient [C, 2]. `directions` [2, D, C] are standard normal draws.
 
-    In a first pass every start is believed. In a second only the clear kinds are, so the others fall back.
+    The first pass has full confidence in every component. The second has it only in the clear ones, so that the others
+    give their pixels back to the no-change class.
     """
     _, bands, _, count = sample.bands.shape
 
     def one_date(taken: tuple[Array, Array], inputs: tuple[Array, State]) -> tuple[tuple[Array, Array], Mixture]:
         """The before image's kinds are sought on the ground that the after image's leave free."""
-        (light, free), (date, state) = taken, inputs
-        source = sample.bands[1 - date] - product(light, sample.places)[:, None]
+        (illumination_gradient, free), (date, state) = taken, inputs
+        source = sample.bands[1 - date] - product(illumination_gradient, sample.places)[:, None]
         mixture = _fit_date(sample, date, source, directions[date], free, state, settings)
-        return (mixture.state.light, _rest(1, mixture.state) + 1e-3), mixture
+        return (mixture.state.illumination_gradient, _rest(1, mixture.state) + 1e-3), mixture
 
     def one_pass(states: State, _: None) -> tuple[State, tuple[Unchanged, Kinds, Array]]:
         mixtures = lax.scan(one_date, (zeros((bands, 2)), 1 + zeros(count)), (jnp.arange(2), states))[1]
         clarity, reverse = _weigh(mixtures, sample.band_counts, settings)
-        kinds = _clearest(mixtures.looks, clarity, reverse, settings)
-        states = mixtures.state._replace(credit=jax.nn.sigmoid(5 * clarity + 1))
-        return states, (mixtures.unchanged, kinds, states.light[0])
+        kinds = _clearest(mixtures.components, clarity, reverse, settings)
+        states = mixtures.state._replace(confidence=jax.nn.sigmoid(5 * clarity + 1))
+        return states, (mixtures.unchanged, kinds, states.illumination_gradient[0])
 
     zeros = partial(jnp.zeros, dtype=jnp.float32)
     start = State(zeros((2, KINDS, count)), 1 + zeros((2, KINDS)), zeros((2, bands, 2)))
@@ -119,30 +121,49 @@ def fit(sample: Sample, directions: Array, settings: Settings) -> tuple[Unchange
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def refit_light(sample: Sample, unchanged: Unchanged, kinds: Kinds, light: Array) -> Array:
-    """Another scene's slope of light [C, 2] under a fitted model, by EM from the model's own."""
+def refit_illumination(sample: PixelSample, unchanged: Unchanged, kinds: Kinds, illumination_gradient: Array) -> Array:
+    """Another scene's illumination gradient [C, 2] under a fitted model, by EM from the model's own."""
     after, before = sample.bands.mean(axis=2)
     rule = jax.tree.map(lambda x: x[0], unchanged)
     predicted, shown = rule.predict(before), (kinds.date == 0) & (kinds.offer < NEVER)
 
-    def one_round(_: Array, light: Array) -> Array:
-        lit = after - product(light, sample.places)
-        looks = jnp.where(shown[:, None], jax.vmap(Gaussian.log_density, (0, None))(kinds.looks, lit), -jnp.inf)
-        changed = looks.max(axis=0) - rule.errors.log_density(lit - predicted) > MARGIN
-        expected = jnp.where(changed, kinds.looks.mean[looks.argmax(axis=0)].T, predicted + rule.errors.mean[:, None])
-        return _ridge(sample.places, after - expected, jnp.ones_like(after[0]), LIGHT_RIDGE)
+    def one_round(_: Array, illumination_gradient: Array) -> Array:
+        lit = after - product(illumination_gradient, sample.places)
+        components = jnp.where(
+            shown[:, None], jax.vmap(Gaussian.log_density, (0, None))(kinds.components, lit), -jnp.inf
+        )
+        changed = components.max(axis=0) - rule.errors.log_density(lit - predicted) > MARGIN
+        expected = jnp.where(
+            changed, kinds.components.mean[components.argmax(axis=0)].T, predicted + rule.errors.mean[:, None]
+        )
+        return _ridge(sample.places, after - expected, jnp.ones_like(after[0]), ILLUMINATION_RIDGE)
 
-    return lax.fori_loop(0, 20, one_round, light)
+    return lax.fori_loop(0, 20, one_round, illumination_gradient)
+
+
+def is_fitted_to(sample: PixelSample, unchanged: Unchanged, illumination_gradient: Array) -> bool:
+    """Whether a model was fitted to this very sample. Its units are centred on pixels of both dates."""
+    after, before = np.asarray(sample.bands)[:, :, 0]
+    sources = before, after - np.asarray(illumination_gradient) @ sample.places
+    offsets = [
+        _centred_units(*each).offsets for each in zip(np.asarray(unchanged.units.directions), sources, strict=True)
+    ]
+    return np.allclose(offsets, unchanged.units.offsets, atol=1e-4)
+
+
+def _centred_units(directions: Any, source: Any) -> Units:
+    """Each unit bends at one of the points [C, n], so that all bend where there is data."""
+    centres = source[:, np.arange(len(directions)) * source.shape[1] // len(directions)]
+    return Units(directions, -(directions * centres.T).sum(axis=1))
 
 
 def _fit_date(
-    sample: Sample, date: Array, source: Array, directions: Array, free: Array, state: State, settings: Settings
+    sample: PixelSample, date: Array, source: Array, directions: Array, free: Array, state: State, settings: Settings
 ) -> Mixture:
     """One pass for one date as the target. `source` [C, P, n] is the other date, and `free` [n] weighs the places."""
     (bands, points, count), x, target = source.shape, source[:, 0], sample.bands[date]
     directions = directions * 1.5 / jnp.sqrt(sample.band_counts[1 - date])
-    centres = x[:, jnp.arange(len(directions)) * count // len(directions)]  # So that all units bend where data is.
-    units = Units(directions, -(directions * centres.T).sum(axis=1))
+    units = _centred_units(directions, x)
     source, roughness = source.reshape(bands, -1), sample.roughness[1 - date]
     basis = jnp.concatenate([units(source), source])
     usual = jnp.exp(jnp.log(roughness[0] + LEAST_ROUGHNESS).mean())
@@ -155,48 +176,64 @@ def _fit_date(
         """[..., P · n] → [..., n]. The first n are the places' centres."""
         return values.reshape(*values.shape[:-1], points, count).mean(axis=-2)
 
-    def lit(light: Array) -> Array:
-        return (target - product(light, sample.places)[:, None]).reshape(bands, -1)
+    def lit(illumination_gradient: Array) -> Array:
+        return (target - product(illumination_gradient, sample.places)[:, None]).reshape(bands, -1)
 
-    def light_for(expected: Array) -> Array:
+    def gradient_for(expected: Array) -> Array:
         """Only the difference between the dates can be known, so the after image has it all."""
-        return (date == 0) * _ridge(sample.places, target[:, 0] - expected, free, LIGHT_RIDGE)
+        return jnp.where(date == 0, _ridge(sample.places, target[:, 0] - expected, free, ILLUMINATION_RIDGE), 0)
 
     def one_round(state: State) -> Mixture:
-        y, unchanged, shares = lit(state.light), _rest(free, state) + 1e-6, _shares(state.membership)
+        y, unchanged, shares = (
+            lit(state.illumination_gradient),
+            _rest(free, state) + 1e-6,
+            _shares(state.responsibility),
+        )
         slopes = _ridge(basis[:, :count], y[:, :count], unchanged + leak, RIDGE)
         error = y - product(slopes, basis)
         intercept, spread = _moments(error[:, :count], unchanged)
         errors = gaussian(intercept, spread)
 
-        def look(membership: Array) -> Gaussian:
+        def component(responsibility: Array) -> Gaussian:
             """Σ_k borrows from Σ₀, so that a small kind cannot shrink onto a few pixels."""
-            (mean, own), weight = _moments(y[:, :count], membership), membership.sum() / unchanged.sum()
+            (mean, own), weight = _moments(y[:, :count], responsibility), responsibility.sum() / unchanged.sum()
             return gaussian(mean, (spread + 2 * weight * own) / (1 + 2 * weight))
 
-        looks, alive = jax.vmap(look)(state.membership), state.membership.mean(axis=1) > LEAST_SHARE
-        ratios = (jax.vmap(Gaussian.log_density, (0, None))(looks, y) - errors.log_density(error)) / factor
-        ratio, shifts = jnp.where(alive[:, None], by_place(ratios), -NEVER), shares @ error[:, :count].T - intercept
-        found = free * (ratio >= ratio.max(axis=0)) * jax.nn.sigmoid(4 * (ratio - MARGIN))
+        components, alive = jax.vmap(component)(state.responsibility), state.responsibility.mean(axis=1) > LEAST_SHARE
+        densities = jax.vmap(Gaussian.log_density, (0, None))(components, y)
+        ratios = (densities - errors.log_density(error)[None]) / factor[None]
+        ratio, shifts = (
+            jnp.where(alive[:, None], by_place(ratios), -NEVER),
+            shares @ error[:, :count].T - intercept[None],
+        )
+        found = jnp.where(ratio >= ratio.max(axis=0, keepdims=True), free[None], 0) * jax.nn.sigmoid(
+            4 * (ratio - MARGIN)
+        )
         found = _merged(found, shifts @ errors.whitening.T, jnp.where(alive, (found * ratio.clip(0)).sum(axis=1), -1))
 
-        changed, (middle, variety) = state.credit[:, None] * found, _moments(y[:, :count], unchanged)
-        expected = (1 - changed.sum(axis=0)) * ((y - error)[:, :count] + intercept[:, None]) + looks.mean.T @ changed
+        changed, (middle, variety) = state.confidence[:, None] * found, _moments(y[:, :count], unchanged)
+        expected = (1 - changed.sum(axis=0, keepdims=True)) * (
+            (y - error)[:, :count] + intercept[:, None]
+        ) + components.mean.T @ changed
         return Mixture(
-            State(found, state.credit, light_for(expected)),
+            State(found, state.confidence, gradient_for(expected)),
             Unchanged(units, slopes, errors, usual),
-            looks,
+            components,
             forward=by_place(in_deviations(ratios)),
             whitened=by_place(errors.whitened(error)),
             factor=by_place(factor),
             darkness=-_unit(shifts).sum(axis=1) / jnp.sqrt(sample.band_counts[date]),
-            oddness=jnp.sqrt(((looks.mean - middle) ** 2).sum(axis=1) / (jnp.trace(variety) + 1e-6)),
+            oddness=jnp.sqrt(((components.mean - middle[None]) ** 2).sum(axis=1) / (jnp.trace(variety) + 1e-6)),
         )
 
     stiff = product(_ridge(basis[:, :count], target[:, 0], free, STIFF_RIDGE), basis)
-    light = light_for(stiff[:, :count])
-    start = State(_starts(by_place(lit(light) - stiff), free, settings.direction), state.credit, light)
-    state = jax.tree.map(partial(jnp.where, state.membership.any()), state, start)
+    illumination_gradient = gradient_for(stiff[:, :count])
+    start = State(
+        _starts(by_place(lit(illumination_gradient) - stiff), free, settings.direction),
+        state.confidence,
+        illumination_gradient,
+    )
+    state = jax.tree.map(partial(jnp.where, state.responsibility.any()), state, start)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, state))._replace(state=state)
     return lax.fori_loop(0, settings.round_count.astype(int).clip(1), lambda _, last: one_round(last.state), blank)
 
@@ -208,58 +245,61 @@ def _starts(errors: Array, free: Array, direction: Array) -> Array:
     centred, first = errors - mean[:, None], jnp.arange(KINDS)[:, None] == 0
     brighter = product(jnp.where(axes.sum(axis=0) < 0, -axes, axes).T, centred) / jnp.sqrt(variances[:, None] + 1e-3)
     tails = jnp.concatenate([-brighter, brighter]) > jnp.where(first, DARK_TAIL, OTHER_TAILS)
-    tails = jnp.where(direction == 0, tails, first & (direction * centred.sum(axis=0) > 0))
-    return free * tails / jnp.maximum(tails.sum(axis=0), 1)
+    tails = jnp.where(direction == 0, tails, first & (direction * centred.sum(axis=0, keepdims=True) > 0)).astype(
+        free.dtype
+    )
+    return free[None] * tails / jnp.maximum(tails.sum(axis=0, keepdims=True), 1)
 
 
-def _merged(membership: Array, shifts: Array, strength: Array) -> Array:
+def _merged(responsibility: Array, shifts: Array, strength: Array) -> Array:
     """Each kind's ground goes to the strongest that is alike: [K, n], [K, C], [K] → [K, n]."""
     heir = jnp.where(_unit(shifts) @ _unit(shifts).T > ALIKE, strength, -2).argmax(axis=1)
-    return jax.nn.one_hot(heir, KINDS, dtype=membership.dtype).T @ membership
+    return jax.nn.one_hot(heir, KINDS, dtype=responsibility.dtype).T @ responsibility
 
 
 def _weigh(mixtures: Mixture, band_counts: Array, settings: Settings) -> tuple[Array, Array]:
     """Each kind's clarity [2, K], which is above 0 for a clear one, and `Kinds.reverse` [2, K, C]."""
 
     def one_date(mixture: Mixture, other: Array, richness: Array, date: Array) -> tuple[Array, Array]:
-        membership, upset = mixture.state.membership, squared_norm(other)
-        shares = _shares(membership)
+        responsibility, upset = mixture.state.responsibility, squared_norm(other)
+        shares = _shares(responsibility)
         reverse = settings.reverse_share * shares @ other.T / (shares * mixture.forward).sum(axis=1)[:, None].clip(1)
         evidence = with_reverse(mixture.forward, reverse, other, mixture.factor)
         signs = {
             "one": jnp.ones(KINDS, jnp.float32),
             "intensity": jnp.log((shares * evidence).sum(axis=1) + 0.1),
-            "extent": jnp.log((membership * (evidence - CUT).clip(0, 3)).mean(axis=1) + 1e-4),
+            "extent": jnp.log((responsibility * (evidence - CUT).clip(0, 3)).mean(axis=1) + 1e-4),
             "oddness": jnp.log(mixture.oddness + 0.1),
             # A change upsets the prediction both ways. A cover that only one sensor tells apart upsets just one,
             "mutual": jnp.log(shares @ upset / (upset.mean() + 1e-12) + 0.1),
             "richness": jnp.log(richness.clip(1)),  # and an image with more bands shows many such covers.
-            "darkness": (1 + date) * mixture.darkness,  # Floods and burns are dark. Clouds are bright, on either date.
+            # Floods and burns are dark. Clouds are bright, on either date.
+            "darkness": jnp.where(date == 0, 1.0, 2.0) * mixture.darkness,
         }
-        odds = jnp.log(jnp.where(date == 0, 1, settings.vanishing_odds))
+        odds = jnp.log(jnp.where(date == 0, 1.0, settings.vanishing_odds))
         clarity = odds + sum(CLARITY[name] * sign for name, sign in signs.items())
         wanted = (date == 0) & (settings.direction * mixture.darkness < 0)
         clarity = jnp.where(settings.direction == 0, clarity, jnp.where(wanted, NEVER, -NEVER))
-        return jnp.where(membership.mean(axis=1) > LEAST_SHARE, clarity, -NEVER), reverse
+        return jnp.where(responsibility.mean(axis=1) > LEAST_SHARE, clarity, -NEVER), reverse
 
     richness = band_counts / band_counts[::-1]
     clarity, reverse = jax.vmap(one_date)(mixtures, mixtures.whitened[::-1], richness, jnp.arange(2))
     return clarity - clarity.max().clip(-5, 0), reverse  # Where none is clear, the likeliest gets the benefit.
 
 
-def _clearest(looks: Gaussian, clarity: Array, reverse: Array, settings: Settings) -> Kinds:
+def _clearest(components: Gaussian, clarity: Array, reverse: Array, settings: Settings) -> Kinds:
     """K of both dates' kinds. The less clear a kind is, the higher its cut."""
     clarity, best = lax.top_k(clarity.ravel(), KINDS)
-    looks, reverse = jax.tree.map(lambda x: x.reshape(2 * KINDS, *x.shape[2:])[best], (looks, reverse))
+    components, reverse = jax.tree.map(lambda x: x.reshape(2 * KINDS, *x.shape[2:])[best], (components, reverse))
     plain = jnp.maximum(CUT, settings.least_cut)
     cut = plain * (1 + jnp.exp(-3 * clarity.clip(LEAST_CLARITY))) ** (settings.caution / 3)
     cut, offer = jnp.where(clarity > LEAST_CLARITY, jnp.stack([cut, jnp.minimum(OFFER * cut, plain)]), NEVER)
-    return Kinds(best // KINDS, looks, reverse, cut, offer)
+    return Kinds(best // KINDS, components, reverse, cut, offer)
 
 
 def _rest(free: Array | float, state: State) -> Array:
     """What the kinds leave of each place [n]."""
-    return (free - state.credit @ state.membership).clip(0, 1)
+    return (free - state.confidence @ state.responsibility).clip(0, 1)
 
 
 def _unit(rows: Array) -> Array:
@@ -274,12 +314,12 @@ def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean [C] and covariance [C, C] of points [C, n]."""
     shares = _shares(weights)
     centred = points - (mean := points @ shares)[:, None]
-    return mean, (centred * shares) @ centred.T
+    return mean, (centred * shares[None]) @ centred.T
 
 
 def _ridge(inputs: Array, targets: Array, weights: Array, ridge: float) -> Array:
     """The slopes [K, D] that minimise the weighted mean squared error + ridge · ‖slopes‖², under a free intercept."""
     shares = _shares(weights)
     centred = inputs - (inputs @ shares)[:, None]
-    gram = (centred * shares) @ centred.T + ridge * jnp.eye(len(inputs), dtype=inputs.dtype)
-    return jax.scipy.linalg.solve(gram, (centred * shares) @ targets.T, assume_a="pos").T
+    gram = (centred * shares[None]) @ centred.T + ridge * jnp.eye(len(inputs), dtype=inputs.dtype)
+    return jax.scipy.linalg.solve(gram, (centred * shares[None]) @ targets.T, assume_a="pos").T

@@ -1,4 +1,4 @@
-"""The model: unchanged ground follows a prediction from the other date, and changed ground has a kind's look.
+"""The model: unchanged ground follows a prediction from the other date, and changed ground a Gaussian per kind.
 
 For a source x and a target y, unchanged ground is y ~ N(f(x), Σ₀), and ground of kind k is y ~ N(μ_k, Σ_k). Either
 date can be the target, so most arrays here have a first axis of 2: for the after image as the target, then the before.
@@ -68,7 +68,7 @@ class Kinds(NamedTuple):
     """K kinds of change."""
 
     date: Array  # [K]: 0 if it shows in the after image, and 1 if in the before image.
-    looks: Gaussian  # [K], of that image.
+    components: Gaussian  # [K], of that image.
     reverse: Array  # [K, C]: how the other date's whitened error goes with it, scaled by how clearly.
     cut: Array  # [K]: the evidence from which ground is changed,
     offer: Array  # [K]: and from which it is offered as doubtful.
@@ -96,7 +96,7 @@ def in_deviations(ratio: Array) -> Array:
 
 def with_reverse(forward: Array, reverse: Array, whitened: Array, factor: Array) -> Array:
     """Adds the other date's errors as an independent measurement: [K, n], [K, C], [C, n], [n] → [K, n]."""
-    backward = jnp.maximum(product(reverse, whitened), 0) / jnp.sqrt(factor)
+    backward = jnp.maximum(product(reverse, whitened), 0) / jnp.sqrt(factor)[None]
     return (forward + backward) / jnp.sqrt(1 + (reverse**2).sum(axis=1, keepdims=True))
 
 
@@ -115,7 +115,7 @@ def evidence(
         def own(pair: Array) -> Array:
             return jnp.where(kind.date == 0, pair[0], pair[1])
 
-        ratio = (kind.looks.log_density(own(targets)) - own(rule)) / own(factors)
+        ratio = (kind.components.log_density(own(targets)) - own(rule)) / own(factors)
         found = with_reverse(in_deviations(ratio)[None], kind.reverse[None], own(whitened[::-1]), own(factors))
         return jnp.where(kind.offer < NEVER, ratio, -jnp.inf), found[0]
 

@@ -7,10 +7,12 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from hcdjax.losses import least_squares_adversarial
-from hcdjax.methods.shared.translation import DATES, over_dates
+from hcdjax.methods.shared.translation import over_dates
 from hcdjax.networks.translators import Discriminator
-from hcdjax.training.method import Method, Term
+from hcdjax.pair import DATES
+from hcdjax.training.method import Method
 from hcdjax.training.model import Tree
+from hcdjax.training.stage import Term
 
 
 def output_discriminators(out: Tree) -> Array:

@@ -1,8 +1,5 @@
-"""The affinity prior over several scales, computed in tiles and cached on disk."""
+"""The affinity prior over several scales."""
 
-import hashlib
-import logging
-from contextlib import suppress
 from typing import Any
 
 import jax
@@ -10,15 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
-from hcdjax.data.scene import Pair
-from hcdjax.data.tiling import map_pair
 from hcdjax.errors import InputError
 from hcdjax.ops.affinity import affinity_prior
 from hcdjax.ops.filters import shrink
-from hcdjax.runtime.files import bounded, cache_folder, whole_or_not_at_all
-
-CACHE_VERSION = 2
-logger = logging.getLogger(__name__)
+from hcdjax.pair import Pair
+from hcdjax.tiling.pairs import map_pair
 
 
 class MultiscalePrior:
@@ -32,7 +25,7 @@ class MultiscalePrior:
                 f"prior.scales must be pairs (shrink factor, window) with no window under prior.stride, "
                 f"{self.stride}, not {self.scales}."
             )
-        self.align = self.stride * int(np.lcm.reduce([factor for factor, _ in self.scales]))
+        self.alignment = self.stride * int(np.lcm.reduce([factor for factor, _ in self.scales]))
         self.halo = max(self._reach(*scale) for scale in self.scales)
 
     def __call__(self, pair: Pair) -> jax.Array:
@@ -40,7 +33,7 @@ class MultiscalePrior:
 
     def _reach(self, factor: int, window: int) -> int:
         reach = window if factor == 1 else factor * (window + 1)
-        return -(-reach // self.align) * self.align
+        return -(-reach // self.alignment) * self.alignment
 
     def _one_scale(self, pair: Pair, factor: int, window: int) -> jax.Array:
         spare = self.halo - self._reach(factor, window)  # Halo that only a coarser scale needs.
@@ -52,25 +45,11 @@ class MultiscalePrior:
         return jnp.pad((total / count)[: valid.shape[0], : valid.shape[1]], spare)
 
 
-def cached_prior(pair: Pair, settings: ConfigDict) -> np.ndarray:
-    """α [H, W], NaN for no data. Runs on the same pixels and settings share it, whatever their method."""
+def scene_prior(pair: Pair, settings: ConfigDict) -> np.ndarray:
+    """α [H, W] of a whole scaled pair, computed in tiles. It is 0 where there is no data."""
     prior = MultiscalePrior(settings)
-    digest = hashlib.sha256(repr((CACHE_VERSION, vars(prior), [x.shape for x in pair])).encode())
-    for array in pair:
-        digest.update(np.ascontiguousarray(array).data)
-    path = cache_folder() / "priors" / f"{digest.hexdigest()[:32]}.npz"
-    if jax.process_count() == 1:  # Hosts that disagreed on a hit would wait for each other for ever.
-        with suppress(Exception), np.load(path) as stored:  # A missing or damaged entry is computed again.
-            alpha = stored["prior"]
-            logger.info("Prior: taken from the cache.")
-            return alpha
 
     def measure(_: Any, tile: Pair) -> dict[str, jax.Array]:
         return {"prior": prior(tile)}
 
-    alpha = map_pair(measure, (), pair, halo=prior.halo, align=prior.align, label="prior")["prior"]
-    with suppress(OSError):  # The cache is only a convenience.
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with bounded(path.parent), whole_or_not_at_all(path) as draft:
-            np.savez(draft, prior=alpha)
-    return alpha
+    return np.nan_to_num(map_pair(measure, (), pair, halo=prior.halo, stride=prior.alignment, label="prior")["prior"])

@@ -5,7 +5,6 @@ would see it; `before_cycled` is Ẋ, there and back; `before_reconstructed` is 
 """
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,15 +15,16 @@ from ml_collections import ConfigDict
 
 from hcdjax import losses
 from hcdjax.config import choice
-from hcdjax.data.scene import DATES, Pair
-from hcdjax.data.tiling import map_pair
-from hcdjax.ops.difference import difference_image, distance_range
+from hcdjax.ops.difference import stretched
+from hcdjax.ops.distances import safe_norm
 from hcdjax.ops.thresholds import histogram, otsu
-from hcdjax.runtime.tiles import in_blocks
-from hcdjax.training.method import Method, Stage, Term
+from hcdjax.pair import DATES, Pair
+from hcdjax.training.method import Method
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.optimizers import adam
 from hcdjax.training.sampling import IMAGES, sample_patches
+from hcdjax.training.scoring import scene_maps
+from hcdjax.training.stage import Stage, Term
 
 ENCODERS = ("before_encoder", "after_encoder")
 AUTOENCODERS = (*ENCODERS, "before_decoder", "after_decoder")
@@ -62,6 +62,11 @@ def translation(out: Tree) -> Array:
     return over_dates(lambda d: losses.squared_distance(out[d], out[f"{d}_translated"], out["valid"], weight))
 
 
+def l1_distance(a: Array, b: Array, valid: Array | None = None, weight: Array | None = None) -> Array:
+    """`losses.absolute_distance` with JAX's slope of 1 at a tie, on which a seed's map by CAN or CCDF depends."""
+    return losses.masked_mean(jnp.abs(a - b).mean(axis=-1), valid, weight)
+
+
 def weight_decay(out: Tree) -> Array:
     return losses.weight_decay(out["params"])
 
@@ -81,7 +86,7 @@ def translation_distances(pair: Pair, out: Tree) -> Tree:
     """‖x − x̂‖ and ‖y − ŷ‖ for each pixel, with the translations and any codes for the report."""
     errors = pair.before - out["before_translated"], pair.after - out["after_translated"]
     return {
-        "distances": jnp.stack([jnp.linalg.norm(error, axis=-1) for error in errors], axis=-1),
+        "distances": jnp.stack([safe_norm(error) for error in errors], axis=-1),
         "after, translated to the first sensor": out["before_translated"],
         "before, translated to the second sensor": out["after_translated"],
         **code_pictures(out),
@@ -95,7 +100,7 @@ def code_pictures(out: Tree) -> Tree:
 @jax.jit
 def below_otsu(distances: Array) -> Array:
     """1 where the difference image is under Otsu's threshold, else 0: [..., K] → [...]."""
-    difference = difference_image(distances, distance_range(distances))
+    difference = stretched(distances)
     return (difference <= otsu(histogram(difference))).astype(jnp.float32)
 
 
@@ -112,17 +117,11 @@ def translation_method(
     difference image d so far, at each fraction of the schedule in `train.updates`."""
     train = config.train
     first_weight = choice("train.first_weight", train.first_weight, _FIRST_WEIGHTS)
-    on_block = measure or (lambda model, pair: translation_distances(pair, outputs_on(pair, model, forward)))
-
-    def score(model: Model, pair: Pair) -> Tree:
-        return in_blocks(partial(on_block, model), pair, halo, align)
-
-    smooth = Method(score, halo, align).smoothed(config.smoothing)
+    measure = measure or (lambda model, pair: translation_distances(pair, outputs_on(pair, model, forward)))
 
     def refresh(model: Model, data: Tree) -> Tree:
-        maps = map_pair(smooth.measure, model, Pair.of(data), halo=smooth.halo, align=align, label="update")
-        difference = difference_image(maps["distances"], distance_range(maps["distances"]))
-        return {"no_change_weight": np.nan_to_num(1 - difference)}
+        distances = scene_maps(measure, model, Pair.of(data), "update", config.smoothing)["distances"]
+        return {"no_change_weight": 1 - stretched(distances, fill=1)}
 
     stage = Stage(
         name="translate",
@@ -136,7 +135,7 @@ def translation_method(
         refresh_at=[round(fraction * train.steps) for fraction in train.updates],
     )
     return Method(
-        score,
+        measure,
         halo,
         align,
         networks,
@@ -148,7 +147,7 @@ def translation_method(
 
 def _stretched_prior(key: Array, data: Tree) -> np.ndarray:
     alpha = np.where(data["valid"], data["prior"], np.nan)[..., None]
-    return np.nan_to_num(1 - difference_image(alpha, distance_range(alpha)))
+    return 1 - stretched(alpha, fill=1)
 
 
 _FIRST_WEIGHTS = {

@@ -8,7 +8,6 @@ import flax.linen as nn
 import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
-from safetensors import SafetensorError, safe_open
 
 from hcdjax.errors import InputError
 from hcdjax.training.model import Tree
@@ -18,6 +17,8 @@ HUB_FILE = "model.safetensors"
 
 def load_weights(module: nn.Module, source: str, download: bool = True) -> Tree:
     """Every parameter of an RGB network, from a file or a Hugging Face name. None is left at random."""
+    from safetensors import SafetensorError, safe_open
+
     expected = jax.eval_shape(module.init, jax.random.key(0), np.zeros((1, 32, 32, 3), np.float32))["params"]
     params = {}
     try:

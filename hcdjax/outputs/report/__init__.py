@@ -10,13 +10,13 @@ from PIL import Image
 
 from hcdjax import __version__
 from hcdjax.config import recorded
-from hcdjax.data.scene import DATES
 from hcdjax.outputs.geotiff import PALETTE
 from hcdjax.outputs.report import charts, pictures, viewer
 from hcdjax.outputs.report.colours import Colouring
 from hcdjax.outputs.report.kinds import places_of
+from hcdjax.pair import DATES
 from hcdjax.runs.detection import VIEW_PIXELS, Detection
-from hcdjax.runtime.window import Overview
+from hcdjax.tiling.window import Overview
 
 LONGEST_SIDE = 8192  # WebP cannot hold much more.
 

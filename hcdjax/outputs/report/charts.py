@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hcdjax.ops.metrics import roc_curve
+from hcdjax.metrics import roc_curve
 
 POINTS = 400  # Of a curve, which keeps the page small.
 UNCHANGED, CHANGED = "#7b8794", "#ff2d55"

@@ -7,7 +7,7 @@ from scipy import ndimage
 from hcdjax.outputs.geotiff import COLOURS
 from hcdjax.outputs.report.colours import Colouring
 from hcdjax.runs.detection import Detection, Kind
-from hcdjax.runtime.window import Window, cut
+from hcdjax.tiling.window import Window, cut
 
 SIDE = 128
 

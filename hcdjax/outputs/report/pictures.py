@@ -5,10 +5,11 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw, ImageOps
 
 from hcdjax.data.bands import true_colour
-from hcdjax.data.raster import Raster, is_picture
+from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
 from hcdjax.runs.detection import NO_DATA, VIEW_PIXELS, Maps
-from hcdjax.runtime.window import overview
+from hcdjax.scaling import is_picture
+from hcdjax.tiling.window import overview
 
 GAMMA = 0.7
 CHANGE = (255, 45, 85, 255)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from hcdjax.config import changed, fields, from_fields, load_config, recorded
-from hcdjax.data.scaling import suited
+from hcdjax.config import fields, from_fields, load_config, recorded, with_overrides
 from hcdjax.data.scene import Scene
+from hcdjax.data.statistics import matched_to_model
 from hcdjax.errors import InputError
 from hcdjax.runs.folder import is_finished, named_folders
 from hcdjax.runs.model import Detector, load_model
-from hcdjax.runs.record import RunRecord
+from hcdjax.runs.record import RunRecord, recorded_strictly
 from hcdjax.runs.released.reading import as_the_model_knew, as_the_run_knew
 
 _CALIFORNIA: dict[str, tuple[Any, ...]] = {
@@ -91,7 +91,7 @@ def with_former_defaults(config: ConfigDict, stored: dict[str, Any]) -> ConfigDi
     today = load_config(name.removesuffix(":fast"))
     ours, defaults, theirs = (dict(fields(each)) for each in (config, today, from_fields(_completed(stored))))
     former = [field for field, values in FORMER_DEFAULTS[name].items() if theirs.get(field) in values]
-    return changed(config, {field: theirs[field] for field in former if ours.get(field) == defaults[field]})
+    return with_overrides(config, {field: theirs[field] for field in former if ours.get(field) == defaults[field]})
 
 
 def _as_begun(folder: Path, record: RunRecord, scene: Scene, plan: ConfigDict | Detector) -> EarlierRun | None:
@@ -101,12 +101,14 @@ def _as_begun(folder: Path, record: RunRecord, scene: Scene, plan: ConfigDict | 
         scene = as_the_model_knew(scene, plan.scalings)
         # A model's digest covers its settings, which each release completes in its own way.
         same = record.applied_model and load_model(folder, plan.config).digest() == plan.digest()
-        ours = RunRecord.of(suited(scene, plan.scalings), plan.config, None, record.applied_model if same else "other")
+        ours = RunRecord.of(
+            matched_to_model(scene, plan.scalings), plan.config, None, record.applied_model if same else "other"
+        )
     else:
         scene = as_the_run_knew(scene, record)
         plan = with_former_defaults(plan, record.config)
         ours = RunRecord.of(scene, plan)
-    theirs = replace(record, config=recorded(from_fields(_completed(record.config))), terms={})
+    theirs = replace(record, config=recorded_strictly(from_fields(_completed(record.config))), terms={})
     return None if theirs.differences(ours) else EarlierRun(folder, record, scene, plan)
 
 

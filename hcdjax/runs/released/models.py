@@ -1,6 +1,7 @@
-"""Scores the default method's models as the release that stored them did. None of these is fitted now.
+"""Opens the models of earlier releases, and scores those of the default method as their release did.
 
-The first release stored two plain regressions. The second stored one regression with one kind of change.
+For the default method, the first release stored two plain regressions. The second stored one regression with one kind
+of change.
 """
 
 from dataclasses import replace
@@ -11,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from ml_collections import ConfigDict
 
-from hcdjax.data.scene import DATES, Pair
 from hcdjax.ops.filters import local_mean, total_variation
-from hcdjax.training.method import Method
+from hcdjax.pair import DATES, Pair
+from hcdjax.training.method import Method, with_trusted_reach
 from hcdjax.training.model import Model, Tree
 
 HALO = 3 + 30 + 1
@@ -25,7 +26,15 @@ def with_former_scoring(method: Method, model: Model, config: ConfigDict) -> Met
     if config.method != "cross_prediction" or "signs" not in model.constants:
         return method
     measure = _one_kind if "evidence" in model.constants else partial(_two_regressions, config=config)
-    return replace(method, measure=measure, halo=HALO, light=None)
+    return with_trusted_reach(replace(method, measure=measure, halo=HALO, light=None))
+
+
+def with_variables(tree: Tree) -> Tree:
+    """A checkpoint of format 1 to 3 in today's. Those kept no Flax collection but `batch_stats`."""
+    if "model" in tree:
+        return tree | {"model": with_variables(tree["model"])}
+    variables = {network: {"batch_stats": values} for network, values in tree.get("batch_stats", {}).items()}
+    return {name: value for name, value in tree.items() if name != "batch_stats"} | {"variables": variables}
 
 
 def _two_regressions(model: Model, pair: Pair, config: ConfigDict) -> Tree:

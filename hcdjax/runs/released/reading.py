@@ -24,10 +24,10 @@ from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.reading.images import ImageReader, Request
 from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.sources import Source
-from hcdjax.data.scaling import Scaling
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.runs.record import RunRecord
+from hcdjax.scaling import Scaling
 
 WARNING = (
     "The model is of an earlier hcdjax, which read these images otherwise, as with their fills, quality layers or "
