@@ -96,7 +96,7 @@ EXPERIMENTS = {
             {
                 "Prior, then updates": "",
                 "Random, then updates": "train.first_weight=random",
-                "Prior alone": "train.updates=",
+                "Prior alone": "train.first_weight=stretched_prior train.updates=",
                 "Prior alone, not stretched": "train.first_weight=prior train.updates=",
                 "Random alone": "train.first_weight=random train.updates=",
             }

@@ -47,7 +47,7 @@ def averaged(alphas: np.ndarray, side: int) -> np.ndarray:
 @jax.jit
 def by_sorting(xs: Array, ys: Array) -> Array:
     def affinity(pixels: Array) -> Array:
-        squared = ((pixels[:, None] - pixels) ** 2).sum(axis=-1)
+        squared = ((pixels[:, None] - pixels[None]) ** 2).sum(axis=-1)
         width = jnp.sqrt(jnp.sort(squared, axis=1)[:, len(pixels) - 1 - len(pixels) // 4]).mean()
         return jnp.exp(-squared / jnp.where(width > 0, width, 1) ** 2)
 

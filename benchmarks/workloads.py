@@ -7,6 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import hcdjax
+from hcdjax.config import with_overrides
 from hcdjax.tiling import devices
 from hcdjax.training.method import Method
 from hcdjax.training.model import Model, Tree
@@ -28,7 +29,8 @@ class Workload(NamedTuple):
 
     @classmethod
     def of(cls, config: ConfigDict, side: int) -> "Workload":
-        method, data = hcdjax.setup(config, *random_pair(side))
+        coarse = with_overrides(config, {"prior.scales": ((8, 5),)})  # Any prior serves a train step.
+        method, data = hcdjax.setup(config if config.method == "prior" else coarse, *random_pair(side))
         return cls(method, method.init(jax.random.key(0), data).model, jax.device_get(data))
 
 

@@ -143,7 +143,7 @@ def test_large_scenes_measures_the_method_that_it_names(benchmark, tmp_path):
 def test_peers_compute_the_same_values(benchmark):
     results = benchmark("peers", "xnet", "prior", "--tiny")
     errors = {name: peer["error"] for peers in results.values() for name, peer in peers.items()}
-    assert errors == pytest.approx({"keras": 0, "torch": 0, "tensorflow": 0}, abs=1e-3)
+    assert errors == pytest.approx({"keras": 0, "torch": 0, "tensorflow": 0}, abs=5e-3)
 
 
 def test_speed_traces_every_case(benchmark, tmp_path):

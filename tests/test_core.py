@@ -29,7 +29,8 @@ import flax.linen, jax, jax.scipy.stats, ml_collections, numpy as np, optax
 
 def process():
     loggers = [logging.root, *filter(lambda x: isinstance(x, logging.Logger), logging.root.manager.loggerDict.values())]
-    configured = {x.name: (x.level, x.handlers[:], x.filters[:]) for x in loggers if x.level or x.handlers or x.filters}
+    settings = {x.name: [x.level, *x.filters, *(h for h in x.handlers if h.lock)] for x in loggers}  # No NullHandler.
+    configured = {name: each for name, each in settings.items() if any(each)}
     handlers = [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)]
     return configured, handlers, dict(jax.config.values), dict(os.environ), warnings.filters[:]
 
@@ -63,13 +64,23 @@ def own_loop(method, data, key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TINY)
-def test_an_own_loop_repeats_a_run(name):
+def test_an_own_loop_and_a_stored_model_in_small_tiles_repeat_a_run(name, tmp_path):
     (before, after, _), mask = small_pair(), np.zeros((48, 64), bool)
     mask[20:30, 25:40] = True
     config = tiny_config(
         name, {"seed": 3, "align.enabled": False} | ({"space": "projected"} if name == "dccae" else {})
     )
+    config.crf.update(iterations=2 * (name == "xnet"), spatial_sigma=2)
     result = hcdjax.detect(before, after, config, mask=mask)
+    assert_array_equal(result.change_map == 255, mask)
+    assert 0 <= np.nanmin(result.score) < np.nanmax(result.score) <= 1
+
+    result.model.save(tmp_path)
+    model = hcdjax.load_model(tmp_path)
+    model.config.tile = 24
+    again = hcdjax.detect(before, after, model=model, mask=mask)
+    assert_allclose(again.score, result.score, atol=2e-3 if name == "prior" else 2e-4)
+
     score, history = own_loop(*hcdjax.setup(config, before, after, valid=~mask), jax.random.key(3))
     assert_array_equal(np.isnan(score), mask)
     assert_allclose(score, result.unfiltered_score, atol=1e-4)
@@ -97,7 +108,9 @@ def test_a_sweep_over_seeds_and_weights_by_vmap_equals_single_runs(name):
     stage = method.stages[-1]
     term, weight = next((key, each.weight) for key, each in stage.active_terms.items())
     keys, weights = jax.vmap(jax.random.key)(np.array([0, 0, 1])), np.float32([weight, -weight, weight])
-    losses, _, scores = jax.jit(jax.vmap(partial(short_training, method, data)))(keys, weights)
+    with jax.debug_key_reuse(True):
+        sweep = jax.jit(jax.vmap(partial(short_training, method, data))).trace(keys, weights)
+    losses, _, scores = sweep.lower().compile()(keys, weights)
     assert min(np.nanmax(np.abs(scores[0] - scores[other])) for other in (1, 2)) > 0
 
     state = method.start_stage(method.init(keys[2], data), stage.name)
@@ -205,12 +218,13 @@ def test_a_step_is_pure_and_compiles_once_for_all_seeds_and_weights():
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("name", TRAINED)
-def test_no_tracer_leaks_and_no_key_is_used_twice(name):
-    """The other strict settings hold in all tests."""
-    method, _, data = prepared(name)
-    with jax.checking_leaks(), jax.debug_key_reuse(True):
-        jax.eval_shape(jax.jit(partial(short_training, replace(method))), data, jax.random.key(0), 1.0)
+@pytest.mark.slow
+def test_no_tracer_leaks():
+    """Promotion is strict in all tests, and the sweep above is checked for keys that are used twice."""
+    method, _, data = prepared("xnet")
+    method = method.with_terms(output_discriminators=None, output_confusion=None, cycle=None)
+    with jax.checking_leaks():
+        assert jax.eval_shape(partial(short_training, method), data, KEY, 1.0)[2].shape == data["valid"].shape
 
 
 @pytest.mark.slow

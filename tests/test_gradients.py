@@ -173,8 +173,8 @@ def assert_right_in_float32(function, params):
         def along(distance):
             return function(jax.tree.map(lambda x, slope: x + distance * slope / length, params, gradient))
 
-        ahead, behind = jax.lax.map(along, np.float32([1e-3, -1e-3]))
-        return jax.jvp(along, (0.0,), (1.0,))[1], length, (ahead - behind) / 2e-3
+        ahead, behind = jax.lax.map(along, np.float32([1e-4, -1e-4]))
+        return jax.jvp(along, (0.0,), (1.0,))[1], length, (ahead - behind) / 2e-4
 
     forward, reverse, expected = slopes(params)
     assert_allclose(forward, reverse, rtol=1e-3)

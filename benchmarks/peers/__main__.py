@@ -21,7 +21,7 @@ SETTINGS = {  # The best of each framework's counts.
 }
 SORT_BATCHES = 3, 9, 27  # Windows at a time.
 LAPS, FINAL_LAPS = 3, 11  # To choose a setting, and then to measure it.
-TOLERANCE = 1e-3
+TOLERANCE = 5e-3  # Rounding can put one activation across the kink of a leaky ReLU, which shows in a small batch.
 Figures = dict[str, Any]
 
 

@@ -133,7 +133,10 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
         patches = sizes.pixels / (train.patch - train.overlap) ** 2
         steps = train.epochs[number] * (train.steps_per_epoch or math.ceil(patches / train.batch))
         least, peak = train.least_learning_rate, train.learning_rate[number]
-        rate = optax.warmup_cosine_decay_schedule(least, peak, int(train.warmup_share * steps), max(steps, 1), least)
+        if warmup := int(train.warmup_share * steps):
+            rate = optax.warmup_cosine_decay_schedule(least, peak, warmup, steps, least)
+        else:  # Optax would log that there is no warm-up, which gives the root logger a handler.
+            rate = optax.cosine_decay_schedule(peak, max(steps, 1), least / peak)
         return Stage(name, steps, trains, sample, forward, terms, optax.adam(rate))
 
     generation = {

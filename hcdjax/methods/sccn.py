@@ -83,7 +83,9 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
         key, *noise_keys = jax.random.split(key, 3)
         batch = sample(key, data)
         for date, key in zip(DATES, noise_keys, strict=True):
-            batch[f"{date}_noisy"] = batch[date] + train.noise * jax.random.normal(key, batch[date].shape)
+            batch[f"{date}_noisy"] = batch[date] + train.noise * jax.random.normal(
+                key, batch[date].shape, batch[date].dtype
+            )
         return batch
 
     optimizer = optax.adam(train.learning_rate)

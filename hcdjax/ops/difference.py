@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 
 def distance_range(distances: Any, deviations: float = 3.0) -> Any:
     """Each distance's minimum, and its maximum capped at mean + `deviations`·σ: [H, W, K] → [2, K].
@@ -11,6 +13,8 @@ def distance_range(distances: Any, deviations: float = 3.0) -> Any:
     """
     xp = distances.__array_namespace__()
     rows = xp.stack([distances[..., k].ravel() for k in range(distances.shape[-1])])
+    if xp is np and np.isnan(rows).all():  # NumPy would warn. The threshold reports such a fit.
+        return np.full((2, len(rows)), np.nan, rows.dtype)
     cap = xp.nanmean(rows, axis=1) + deviations * xp.nanstd(rows, axis=1)
     return xp.stack([xp.nanmin(rows, axis=1), xp.fmin(xp.nanmax(rows, axis=1), cap)])
 

@@ -38,4 +38,4 @@ def _in_one_piece(awaited: Any, compute: Callable[[], Any]) -> Any:
         lambda x: jnp.full_like(x, jnp.nan if jnp.issubdtype(x.dtype, jnp.inexact) else 0),
         jax.eval_shape(compute),
     )
-    return lax.cond(jnp.isnan(jax.tree.leaves(awaited)[0].ravel()[0]), spoilt, compute)
+    return lax.cond(jnp.isnan(jnp.ravel(jax.tree.leaves(awaited)[0])[0]), spoilt, compute)

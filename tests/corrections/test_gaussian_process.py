@@ -5,6 +5,7 @@ from scipy import ndimage, optimize
 from scipy.spatial.distance import cdist
 
 from hcdjax.corrections import gaussian_process
+from hcdjax.ops.kinds import principal_axes
 
 KERNEL = gaussian_process.Kernel.of(axes=2, side=100)
 
@@ -71,7 +72,7 @@ def test_local_means_leave_gaps_out(sigma, step):
 def test_principal_axes_are_the_main_ones_half_whitened():
     rng = np.random.default_rng(0)
     pixels = rng.normal(0, [9, 4, 1, 0.1], (50_000, 4)) @ np.linalg.qr(rng.normal(size=(4, 4)))[0]
-    assert_allclose(np.cov((pixels @ gaussian_process.principal_axes(pixels)).T), np.diag([1, 4, 9]) / 14, atol=0.01)
+    assert_allclose(np.cov((pixels @ principal_axes(pixels)).T), np.diag([1, 4, 9]) / 14, atol=0.01)
 
 
 def test_the_kernel():

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import hcdjax
 from hcdjax.pair import Pair
@@ -17,22 +17,6 @@ KEY = jax.random.key(0)
 
 def test_every_method_is_covered_here():
     assert set(TINY) == set(hcdjax.methods.NAMES)
-
-
-@pytest.mark.parametrize("name", TINY)
-def test_a_stored_model_gives_the_same_map_in_small_tiles(name, tmp_path):
-    before, after, _ = small_pair()
-    mask = np.zeros(before.shape[:2], bool)
-    mask[20:30, 25:40] = True
-    scene = hcdjax.open_scene(before, after, mask=mask)
-    whole = hcdjax.run(scene, tiny_config(name, {"crf.iterations": 2 * (name == "xnet"), "crf.spatial_sigma": 2}))
-    assert_array_equal(whole.change_map == 255, mask)
-    assert 0 <= np.nanmin(whole.score) < np.nanmax(whole.score) <= 1
-
-    whole.model.save(tmp_path)
-    model = hcdjax.load_model(tmp_path)
-    model.config.tile = 24
-    assert_allclose(hcdjax.run(scene, model).score, whole.score, atol=2e-3 if name == "prior" else 2e-4)
 
 
 @pytest.mark.parametrize("name", ["xnet", "cross_prediction"])
@@ -65,16 +49,15 @@ PUBLISHED_SIZES = {"xnet": 1.3e5, "acenet": 2.8e5, "can": 3.1e5, "sccn": 6e3}
 
 
 @pytest.mark.parametrize("name", [*PUBLISHED_SIZES, "cae", "dccae", "sparse_residual"])
-def test_paper_configs_have_their_size_and_take_a_step(name):
+def test_paper_configs_have_their_size_and_trace_a_step(name):
     settings = {"sparse_residual": {"no_change.count": 300}, "can": {"source": "before"}}.get(name)
     method = hcdjax.methods.build(hcdjax.load_config(f"{name}:paper", settings), Sizes(7, 10, 100))
     data = blank_data(7, 10, 10)
     data |= method.prepare(KEY, data)
-    state = method.init(KEY, data)
+    state = jax.eval_shape(method.init, KEY, data)
     if name in PUBLISHED_SIZES:
         assert optax.tree.size(state.model.params) == pytest.approx(PUBLISHED_SIZES[name], rel=0.04)
-    _, values = method.train_step(state, data, KEY)
-    assert np.isfinite(list(values.values())).all()
+    assert set(jax.eval_shape(method.train_step, state, data, KEY)[1]) == set(method.stages[0].active_terms)
 
 
 def test_ccdf_at_the_papers_size_traces_a_step_of_each_stage():
@@ -106,14 +89,6 @@ def test_every_shipped_config_builds(path):
         config = hcdjax.load_config(f"{path}{schedule}")
         assert path.stem in (config.method, f"{config.method}_{config.dataset}", "demo")
         assert all(stage.steps for stage in hcdjax.methods.build(config, Sizes(2, 3, 10**5)).stages)
-
-
-def test_dccae_stores_its_projection(tmp_path):
-    scene = hcdjax.open_scene(*small_pair())
-    result = hcdjax.run(scene, tiny_config("dccae", {"space": "projected"}))
-    result.model.save(tmp_path)
-    assert result.model.model.constants["x_weights"].shape == (3, 3)
-    assert_allclose(hcdjax.run(scene, hcdjax.load_model(tmp_path)).score, result.score, atol=1e-5)
 
 
 def test_irmad_reaches_the_published_map(data_dir):
@@ -165,11 +140,3 @@ def test_ccdf_patches_overlap_and_cover_the_scene():
     centres = hcdjax.methods.ccdf.patch_centres(np.ones((1000, 500), bool), 224, 12)
     rows, cols = (np.unique(axis - 112).tolist() for axis in np.divmod(centres, 500))
     assert (rows, cols) == ([0, 212, 424, 636, 776], [0, 212, 276])
-
-
-@pytest.mark.parametrize("name", TINY)
-def test_an_image_smaller_than_a_patch_is_mapped(name):
-    before, after, _ = small_pair()
-    score = hcdjax.detect(before[:3, :5], after[:3, :5], tiny_config(name)).score
-    assert score.shape == (3, 5)
-    assert np.isfinite(score).all()

@@ -21,14 +21,15 @@ KINDS[60:, 70:] = 255
 
 
 def evidence_of(model, pair):
-    return jnp.stack([pair.after[..., 0], -pair.after[..., 1], -pair.after[..., 0]], -1) - model.constants["usual"]
+    usual = jnp.reshape(model.constants["usual"], (1, 1, -1))
+    return jnp.stack([pair.after[..., 0], -pair.after[..., 1], -pair.after[..., 0]], -1) - usual
 
 
 def measure(model, pair):
     """Its own kinds are 4 for dark, 0 for bright and 2 for dark in the second band, which is doubtful."""
     evidence = evidence_of(model, pair)
-    score, kind = evidence.max(axis=-1).clip(0, 1), 2.0 * evidence.argmax(axis=-1)
-    return {"score": jnp.where(kind == 2, 0.3 * score, score), "kind": kind + 6 * (score > 0.4)}
+    score, kind = evidence.max(axis=-1).clip(0, 1), 2 * evidence.argmax(axis=-1).astype(jnp.float32)
+    return {"score": jnp.where(kind == 2, 0.3 * score, score), "kind": jnp.where(score > 0.4, kind + 6, kind)}
 
 
 def calibrate(model, data):

@@ -50,9 +50,9 @@ assert host() == found
 """
 IN_WORKERS = """
 import multiprocessing, sys, hcdjax
-from tests.helpers import small_pair
+from hcdjax.data.datasets.simulated import simulate
 
-arguments = *small_pair()[:2], "irmad", None
+arguments = *simulate(48, 64, seed=1)[:2], "irmad", None
 options = {"settings": {"crf.iterations": 0}}
 
 def in_worker(method):
@@ -73,14 +73,16 @@ def test_a_fork_works_until_jax_has_started_and_is_then_told_to_spawn():
 
 
 @pytest.mark.parametrize("name", TINY)
-def test_every_method_runs_under_x64_and_its_result_survives_a_pickle(name, monkeypatch):
-    monkeypatch.setattr("hcdjax.runtime.scratch.HELD_VALUES", 100)  # Maps on disk travel too.
+def test_every_method_maps_less_than_a_patch_under_x64_and_its_result_survives_a_pickle(name, monkeypatch):
+    monkeypatch.setattr("hcdjax.runtime.scratch.HELD_VALUES", 10)  # Maps on disk travel too.
+    images = [image[:3, :5] for image in small_pair()[:2]]
     with jax.enable_x64():
-        result = hcdjax.detect(*small_pair()[:2], tiny_config(name, {"crf.iterations": int(name == "xnet")}))
+        result = hcdjax.detect(*images, tiny_config(name, {"crf.iterations": int(name == "xnet")}))
         again = pickle.loads(pickle.dumps(result))
-        assert_array_equal(hcdjax.detect(*small_pair()[:2], model=again.model).score, result.score)
+        assert_array_equal(hcdjax.detect(*images, model=again.model).score, result.score)
     assert (result.score.dtype, np.isfinite(result.score).all(), again.metrics) == (np.float32, True, result.metrics)
     assert_array_equal(again.change_kind, result.change_kind)
+    assert again.score.shape == (3, 5)
 
 
 def test_a_pickled_result_takes_hints_without_its_files(tmp_path):

@@ -22,6 +22,7 @@ from hcdjax.ops.distances import FEW_BANDS
 from hcdjax.pair import Pair
 from hcdjax.runtime.hosts import join_hosts
 from hcdjax.tiling import devices
+from hcdjax.tiling.window import Window, cut
 from hcdjax.training.scoring import tile_function
 from tests.helpers import KEY, TINY, finish, gradients_of, pair_flags, prepared, read_band, start, state_of, tiny_flags
 
@@ -173,7 +174,10 @@ def cpu_ways(monkeypatch):
 def test_what_an_accelerator_runs_lowers_for_it_and_gives_the_cpus_values(name, cpu_ways, monkeypatch):
     method, model, data = prepared(name)
     plain = {key: net.clone(dropout=0.0) for key, net in model.modules if hasattr(net, "dropout")}
-    method, pair = method.with_networks(**plain), Pair.of(data)
+    method, pair = (
+        method.with_networks(**plain),
+        Pair(*(cut(np.asarray(x), Window(0, 0, 50, 60), 0) for x in Pair.of(data))),
+    )
     model = replace(model, modules=tuple(method.networks.items()), constants=method.calibrate(model, data))
     measure, _ = tile_function(method.measure, model, (4, 2), 0)
     monkeypatch.setattr(jax, "default_backend", None)  # The choice is the lowering's, not this machine's.

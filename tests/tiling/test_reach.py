@@ -20,12 +20,12 @@ from tests.helpers import KEY, TINY, prepared, small_pair, tiny_config
 
 
 class Wide(nn.Module):
-    """It looks 12 pixels far, through a branch that starts at zero, and pools by 4."""
+    """It looks 12 pixels far, through a branch that starts at zero, and has a stride of 4."""
 
     @nn.compact
     def __call__(self, x):
         far = nn.Conv(3, (3, 3), kernel_dilation=12, kernel_init=nn.initializers.zeros)(x)
-        coarse = nn.avg_pool(x, (4, 4), (4, 4), "SAME").repeat(4, 1).repeat(4, 2)[:, : x.shape[1], : x.shape[2]]
+        coarse = x[:, ::4, ::4].repeat(4, 1).repeat(4, 2)[:, : x.shape[1], : x.shape[2]]
         return jnp.tanh(far + nn.Dense(3)(coarse))
 
 

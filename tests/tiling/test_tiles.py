@@ -14,5 +14,5 @@ def test_blocks_give_the_values_of_the_whole_up_to_its_edges(shape, rng):
         return {"pooled": upsample(max_pool(blurred), blurred)[0], "flat": blurred[0, ..., 0]}
 
     image = rng.random((*shape, 2), "float32")
-    found = jax.jit(lambda image: in_blocks(local, image, halo=4, align=2))(image)
+    found = jax.jit(lambda image: in_blocks(local, image, halo=4, stride=2))(image)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, jax.jit(local)(image))

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import hcdjax
 from tests.helpers import KEY, small_pair, tiny_config
 
+pytestmark = pytest.mark.filterwarnings("ignore:Using .Module.sow")
 X = jnp.ones((2, 4, 4, 3))
 
 

@@ -41,7 +41,7 @@ class MultiscalePrior:
         (x, mask), (y, _) = shrink(before, valid, factor), shrink(after, valid, factor)
         alpha = affinity_prior(x, y, window, self.stride, mask, self.frobenius, self.neighbour_share)
         size = (factor * mask.shape[0], factor * mask.shape[1])
-        total, count = (jax.image.resize(jnp.where(mask, a, 0.0), size, "linear") for a in (alpha, 1.0))
+        total, count = (jax.image.resize(jnp.where(mask, a, 0.0), size, "linear") for a in (alpha, np.float32(1)))
         return jnp.pad((total / count)[: valid.shape[0], : valid.shape[1]], spare)
 
 

@@ -26,7 +26,12 @@ def with_former_scoring(method: Method, model: Model, config: ConfigDict) -> Met
     if config.method != "cross_prediction" or "signs" not in model.constants:
         return method
     measure = _one_kind if "evidence" in model.constants else partial(_two_regressions, config=config)
-    return with_trusted_reach(replace(method, measure=measure, halo=HALO, light=None))
+
+    def as_released(model: Model, pair: Pair) -> Tree:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # The rules that they had.
+            return measure(model, pair)
+
+    return with_trusted_reach(replace(method, measure=as_released, halo=HALO, light=None))
 
 
 def with_variables(tree: Tree) -> Tree:
