@@ -73,7 +73,7 @@ def _with_second_kind(x: np.ndarray, y: np.ndarray, truth: np.ndarray) -> Arrays
     return x, np.where(patches, second, y), np.where(patches, np.nan, truth)
 
 
-STRESSES = {"under a slope of light": _sloped, "beside a second kind": _with_second_kind}
+STRESSES = {"under an illumination gradient": _sloped, "beside a second kind": _with_second_kind}
 VARIATIONS: dict[str, Callable[..., Arrays]] = {
     "dates swapped": lambda x, y, t: (y, x, t),
     "flipped, bands reversed": lambda x, y, t: (x[::-1, ::-1, ::-1], y[::-1, ::-1, ::-1], t[::-1, ::-1]),

@@ -82,7 +82,7 @@ def study_dir():
 
 @pytest.fixture
 def cli(capfd):
-    """Runs the command line in this process: its exit status, and what it said."""
+    """Runs the command line in this process: its exit status, and its output."""
     from hcdjax.main import main
 
     def run(*arguments):

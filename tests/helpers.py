@@ -122,8 +122,8 @@ def finish(process):
 def optimised_metrics(config, dataset, data_dir, folder):
     """Of a run on a real scene, in a process of its own: the tests' unoptimised code would take minutes."""
     flags = f"--config={config}", f"--dataset={dataset}", f"--data_dir={data_dir}", "--nodownload"
-    status, said = finish(start(*flags, f"--workdir={folder}", env={**os.environ, "XLA_FLAGS": ""}))
-    assert status == 0, said
+    status, log = finish(start(*flags, f"--workdir={folder}", env={**os.environ, "XLA_FLAGS": ""}))
+    assert status == 0, log
     return json.loads((folder / "metrics.json").read_text())
 
 

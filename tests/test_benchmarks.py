@@ -20,7 +20,7 @@ from benchmarks.operations import count_operations
 from hcdjax.data.datasets.simulated import simulate
 from hcdjax.ops.convolution import convolve
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*found in sys.modules")]
 needs_peers = pytest.mark.skipif(not find_spec("tensorflow") or not find_spec("torch"), reason="needs the peers extra")
 
 
@@ -125,7 +125,7 @@ def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_p
     assert results["a||"]["figure"] == pytest.approx(expected, abs=1e-4)
     assert results["a||shifted by (9, -6)"]["figure"] == pytest.approx(expected, abs=0.05)
     assert results["a||"]["best choice"] >= expected - 1e-6
-    for stress in ("under a slope of light", "beside a second kind"):
+    for stress in ("under an illumination gradient", "beside a second kind"):
         assert 0.7 < results[f"a||{stress}"]["figure"] != results["a||"]["figure"]
     assert "all | 0 of 0 | 0 of 0 | 0 of 1 |" in capsys.readouterr().out
     assert (tmp_path / "out.png").exists()

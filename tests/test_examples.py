@@ -12,6 +12,7 @@ import pytest
 import hcdjax
 from tests.helpers import pair_flags
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text()]
 

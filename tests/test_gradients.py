@@ -101,6 +101,7 @@ def test_affinities_do_not_change_with_the_scale_of_an_image(bands, rng):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("bands", "frobenius"), [(1, False), (3, True)])
+@pytest.mark.slow
 def test_affinity_prior(bands, frobenius, kind, rng):
     """Its values are rounded, so the differences are those of the equations in NumPy."""
     x, y = images(kind, rng, (2, 12, bands)).reshape(4, 6, -1), rng.random((4, 6, 2))

@@ -22,8 +22,8 @@ def test_help_fits_a_screen_and_needs_no_jax():
 
 def test_the_demo_runs_from_any_folder(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    status, said = cli("--config=configs/demo.py")
-    assert (status, "simulated" in said) == (0, True)
+    status, log = cli("--config=configs/demo.py")
+    assert (status, "simulated" in log) == (0, True)
     assert json.loads((tmp_path / "runs/cross_prediction_simulated_seed0/metrics.json").read_text())["kappa"] > 0.78
 
 
@@ -50,8 +50,8 @@ def test_the_demo_runs_from_any_folder(cli, tmp_path, monkeypatch):
 )
 def test_faults_exit_with_2_and_leave_nothing(cli, arguments, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    status, said = cli(*arguments.split())
-    assert (status, message in said) == (2, True), said
+    status, log = cli(*arguments.split())
+    assert (status, message in log) == (2, True), log
     assert not list(tmp_path.iterdir())
 
 
@@ -66,16 +66,16 @@ def test_bands_may_be_named():
 
 def test_a_step_that_outgrows_the_memory_names_the_remedy(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("hcdjax.runner.fit", lambda *_: jax.numpy.ones(2**48).block_until_ready())
-    status, said = cli("--config=irmad", "--dataset=simulated", f"--workdir={tmp_path}")
-    assert (status, "Out of memory" in said, "Lower --config.train.batch" in said) == (1, True, True), said
+    status, log = cli("--config=irmad", "--dataset=simulated", f"--workdir={tmp_path}")
+    assert (status, "Out of memory" in log, "Lower --config.train.batch" in log) == (1, True, True), log
 
 
 def test_control_characters_do_not_reach_the_terminal(cli, tmp_path):
     before = write_raster(tmp_path / "a\x1b[2J\x9b.tif", small_pair()[0])
     flags = [f"--before={before}", *pair_flags(tmp_path, ["after"]), "--config=irmad"]
     for more, expected in ((f"--workdir={tmp_path}/\x1b]0;", 0), ("--before_bands=9", 2)):
-        status, said = cli(*flags, more)
-        assert (status, "\x1b" in said, "\x9b" in said, r"a\x1b[2J\x9b" in said) == (expected, False, False, True)
+        status, log = cli(*flags, more)
+        assert (status, "\x1b" in log, "\x9b" in log, r"a\x1b[2J\x9b" in log) == (expected, False, False, True)
 
 
 @pytest.mark.parametrize("text", ["4,3", "(4, 3)", "[4,3]", " 4.0, 03 "])
@@ -83,6 +83,7 @@ def test_tuples_as_people_type_them(text):
     assert hcdjax.load_config("xnet", {"network.widths": text}).network.widths == (4, 3)
 
 
+@pytest.mark.slow
 def test_a_trained_run_logs_its_terms_and_applies_to_another_pair(cli, tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     assert cli(*pair_flags(tmp_path), *tiny_flags("xnet"), f"--workdir={first}")[0] == 0
@@ -101,8 +102,8 @@ def test_a_trained_run_logs_its_terms_and_applies_to_another_pair(cli, tmp_path)
         read_band(first / "change_score.tif")[:, :32],
         atol=1e-4,
     )
-    status, said = cli(*crop, "--before_bands=1", f"--model={first}", f"--workdir={second}")
-    assert (status, "trained on 4 bands before" in said) == (2, True)
+    status, log = cli(*crop, "--before_bands=1", f"--model={first}", f"--workdir={second}")
+    assert (status, "trained on 4 bands before" in log) == (2, True)
 
 
 def test_a_folder_belongs_to_one_run(cli, tmp_path):

@@ -9,6 +9,8 @@ import hcdjax
 from benchmarks import hints as benchmark
 from tests.helpers import small_pair
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_benchmark_clicks_deep_in_the_largest_error_and_scores_what_users_get():
     truth, changed = np.zeros((30, 30)), np.zeros((30, 30), bool)

@@ -1,4 +1,4 @@
-"""Carries a few answers over to ground that looks the same: a Gaussian process about the unaided score.
+"""Propagates a few answers to similar ground, by a Gaussian process whose mean is the unaided score.
 
 NumPy, since every click brings new shapes, and no click can wait for a compiler. The constants were tuned on
 simulated clicks, without the scenes that `benchmarks/scenes.py` sets aside.
@@ -26,7 +26,7 @@ LARGEST_PLACE = 100.0  # which is no wider than so many pixels, however large th
 SLOPES = (0.29, 0.175, 0.05, 0.2, 0.0)  # Of a linear kernel, which moves the cut and can turn the score over.
 NOISE = 0.19  # The variance that lets a mistaken answer be outvoted.
 CHANGED, UNCHANGED = 0.68, -0.325  # The margins that answers ask for.
-TWIN_RATES = (2.5, 3.5, 1.8, 0.2, 0.0)  # Ground so like an answered place is drawn
+TWIN_RATES = (2.5, 3.5, 1.8, 0.2, 0.0)  # Ground this similar to an answered place is pulled
 TWIN_MARGIN = 0.15  # to this margin on the answer's side, however sure the unaided score was.
 DOUBT = 0.5  # The share of the process's deviation by which a margin is taken to err, for suggestions.
 
@@ -119,7 +119,7 @@ class Posterior(NamedTuple):
     def effects(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[n, F] → [n] each: the Gaussian process's shift, `weights @ kernel(centres, features)`, and the twin's pull.
 
-        That is 1 for the very likeness of a changed place, −1 of an unchanged one, and 0 of neither or both.
+        The pull is 1 for a near duplicate of a changed place, −1 of an unchanged one, and 0 of neither or both.
         """
         logs = _log_gaussians(self.centres, features, np.vstack([self.kernel.rates, self.kernel.twin_rates]))
         yes, no = (np.exp(logs[-1, side].max(axis=0, initial=-np.inf)) for side in (self.changed, ~self.changed))

@@ -70,7 +70,7 @@ def check_data(hints: Sequence[Hint], scene: Scene) -> None:
 
 
 def without_conflicts(hints: Sequence[Hint]) -> tuple[Hint, ...]:
-    """Each hint once. No two may say the opposite of one pixel."""
+    """Each hint once. No two may give opposite answers for one pixel."""
     hints = tuple(dict.fromkeys(hints))
     places = np.array([hint.place for hint in hints], object)
     for first, second in sorted(shapely.STRtree(places).query(places, "intersects").T.tolist()):

@@ -1,4 +1,4 @@
-"""Carries hints over to the ground that looks the same. The maths is in `gaussian_process.py`."""
+"""Propagates hints to similar ground. The maths is in `gaussian_process.py`."""
 
 import math
 from collections.abc import Callable, Sequence

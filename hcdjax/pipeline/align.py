@@ -179,7 +179,7 @@ def estimate(read: Callable[[Window], Pair], area: Window) -> Estimate:
 
 
 def _fitted_field(field: Field, blocks: list[_Block], first: Shift, noise: np.ndarray) -> tuple[Field, float]:
-    """Fits the blocks' offsets, then looks again near the fit, where a fainter peak can be believed."""
+    """Fits the blocks' offsets, then searches again near the fit, where a fainter peak is significant."""
 
     def weights(confidence: Array, chance: float) -> Array:
         return (((confidence - chance) / 3).clip(0, 1) ** 2).reshape(field.bumps.shape[:2])

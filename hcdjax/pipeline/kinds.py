@@ -1,4 +1,4 @@
-"""Numbers the kinds of change by area, offers doubtful ones beside them, and puts each into words."""
+"""Numbers the kinds of change by area, offers doubtful ones beside them, and describes each."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -54,7 +54,7 @@ def sort_into_kinds(detection: Detection, scratch: Path | None) -> Detection:
     def kind(number: int, label: int) -> Kind:
         ground = known & (small.values == number)
         places = (maths.typical_places(ground, PLACES) * small.step).tolist()
-        words = _words(detection, dates, ground, known & ~flagged) if places else "too small to describe"
+        words = _description(detection, dates, ground, known & ~flagged) if places else "too small to describe"
         area = None if areas is None else float(sizes[label] / 1e6)
         return Kind(number, int(pixels[label]), area, label < MOST_KINDS, words, places)
 
@@ -81,7 +81,7 @@ def _appearance(dates: list[np.ndarray]) -> np.ndarray:
     return np.dstack([date / date.shape[2] ** 0.5 for date in dates])
 
 
-def _words(detection: Detection, dates: list[np.ndarray], ground: np.ndarray, unchanged: np.ndarray) -> str:
+def _description(detection: Detection, dates: list[np.ndarray], ground: np.ndarray, unchanged: np.ndarray) -> str:
     """The sensors differ, so "darker" is against unchanged ground that looked the same before."""
     ours, others = maths.spread(ground, 100), maths.spread(unchanged if unchanged.any() else ground, 2000)
     before, after = (date.reshape(ground.size, -1) for date in dates)

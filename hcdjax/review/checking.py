@@ -37,7 +37,9 @@ class Checking:
         """The last answer, in the sample's order."""
         sample, answers = self._checks()
         last = next((place for place in reversed(sample.places) if place in answers), None)
-        self._survey.store(Checks(sample, {at: word for at, word in answers.items() if at != last}), 1, keep_lost=False)
+        self._survey.store(
+            Checks(sample, {at: answer for at, answer in answers.items() if at != last}), 1, keep_lost=False
+        )
 
     def _checks(self) -> Checks:
         if stored := self._survey.load():

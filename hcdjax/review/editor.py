@@ -39,7 +39,7 @@ class Editor:
         self.folder, self.detection = folder, detection
         self._written = Corrected.of(detection, folder)  # As the last save left it.
         self._stamps, self._metrics = stamps(detection.scene), stored_metrics(folder)
-        self._turn, self._reading = RLock(), Lock()  # To edit, and to read the images.
+        self._edit_lock, self._reading = RLock(), Lock()  # To edit, and to read the images.
         self._file, self._features = CorrectionsFile(folder, detection.scene.grid), self._written.hint_features
         self._corrections = Corrections()
         self._hinted: HintedScore | None = None
@@ -48,7 +48,7 @@ class Editor:
         self._future: list[Corrections] = []
         self._progress: float | None = None  # Of a save that is under way.
         self._failure: str | None = None
-        self._catch_up()
+        self._reload_outside_edits()
         hints = self._corrections.hints
         self._past = [self._corrections.with_changes(hints=hints[:count]) for count in range(len(hints))]
         self._saved = self._unsaved() if self._files_are_current() else None
@@ -64,8 +64,8 @@ class Editor:
         fault, saved = None, False
         if self._progress is None:
             try:
-                with self._turn:
-                    self._catch_up()
+                with self._edit_lock:
+                    self._reload_outside_edits()
                     saved = self._unsaved() == self._saved
             except InputError as error:
                 fault = str(error)
@@ -138,10 +138,10 @@ class Editor:
             self._edit(min_area=min_area)
 
     def undo(self) -> None:
-        self._travel(self._past, self._future)
+        self._move_in_history(self._past, self._future)
 
     def redo(self) -> None:
-        self._travel(self._future, self._past)
+        self._move_in_history(self._future, self._past)
 
     def save(self) -> None:
         """In a thread of its own, so that it outlives the tab."""
@@ -153,7 +153,7 @@ class Editor:
             Thread(target=self._write, args=(current, self._unsaved()), daemon=True).start()
 
     def close(self) -> None:
-        self._turn.acquire()  # For good: no edit may start that the end of the process would cut short.
+        self._edit_lock.acquire()  # For good: no edit may start that the end of the process would cut short.
         if self._progress is not None:
             logger.info("Finishing the save.")
         while self._progress is not None:
@@ -163,16 +163,16 @@ class Editor:
 
     @contextmanager
     def editing(self) -> Iterator[None]:
-        with self._turn:
+        with self._edit_lock:
             if self._progress is not None:
                 raise InputError("The map is being saved. Try again when that is done.")
-            self._catch_up()
+            self._reload_outside_edits()
             yield
 
-    def _catch_up(self) -> None:
-        """With an edit made elsewhere, as in QGIS. The history ends there, or an undo would take that back unseen."""
+    def _reload_outside_edits(self) -> None:
+        """Follows an edit made elsewhere, as in QGIS. The history is cleared, or an undo would silently revert it."""
         if (stored := self._file.load()) != self._corrections:
-            self._follow(stored)
+            self._apply(stored)
             self._past.clear()
             self._future.clear()
 
@@ -185,19 +185,19 @@ class Editor:
 
     def _edit(self, **changes: Any) -> None:
         if (later := (earlier := self._corrections).with_changes(**changes)) != earlier:
-            self._follow(later)
+            self._apply(later)
             self._past.append(earlier)
             self._future.clear()
 
-    def _travel(self, source: list[Corrections], sink: list[Corrections]) -> None:
+    def _move_in_history(self, source: list[Corrections], sink: list[Corrections]) -> None:
         with self.editing():
             if source:
                 left = self._corrections
-                self._follow(source[-1])
+                self._apply(source[-1])
                 source.pop()
                 sink.append(left)
 
-    def _follow(self, corrections: Corrections) -> None:
+    def _apply(self, corrections: Corrections) -> None:
         earlier, hinted = self._corrections, self._hinted
         if moved := (corrections.hints, corrections.kinds) != (earlier.hints, earlier.kinds):
             toggled, known = self.detection.toggled_kinds(corrections.kinds), set(earlier.hints)

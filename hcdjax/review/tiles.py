@@ -112,6 +112,6 @@ class Tiles:
                 time.sleep(1e-3)  # Or this thread would take the lock again before one that waits for it.
             assert lattice is not None
             self._lattice.set_result(lattice)
-        except Exception as error:  # Whoever needs the lattice hears of it.
+        except Exception as error:  # It is raised in whichever thread needs the lattice.
             self._lattice.set_exception(error)
             self.prepared = 1.0

@@ -74,7 +74,7 @@ def _measured(function: Any, layout: Any, types: tuple[Any, ...], bands: tuple[i
     disturbed[centre] = 2 - image[centre]
     size = np.abs(expected).max()
     affected = np.argwhere(np.abs(evaluate(disturbed) - expected) > 1e-6 * size)[:, :2]
-    if not len(affected):  # It gives nothing of use with random weights, so nothing can be told.
+    if not len(affected):  # With random weights its output is constant or not finite, so nothing can be measured.
         return declared._replace(is_local=False)
     halo = int(max(start - affected.min(), affected.max() + 1 - start - CENTRE))
 

@@ -109,8 +109,8 @@ def test_places_go_to_the_field_and_come_back(cli, tmp_path, monkeypatch):
     table.write_text("row;column;changed\n" + "".join(f"{x['row']};{x['column']};?\n" for x in listed[20:23]))
     with monkeypatch.context() as patch:
         patch.setattr("hcdjax.runner.fit", None)
-        status, said = cli(*command, f"--checks={table}", "--check=40")
-    assert (status, "Checked at 20 places (3 more" in said) == (0, True), said
+        status, log = cli(*command, f"--checks={table}", "--check=40")
+    assert (status, "Checked at 20 places (3 more" in log) == (0, True), log
     checked = json.loads((folder / "metrics.json").read_text())["checked"]
     assert checked["changed_area_km2"]["high"] == pytest.approx(checked["changed_fraction"]["high"] * 0.3072, rel=2e-3)
     assert (file.read_text().count("wet"), file.read_text().count("number")) == (20, 40)

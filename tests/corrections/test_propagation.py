@@ -83,9 +83,9 @@ def test_hints_on_a_finished_run(cli, tmp_path, monkeypatch):
     vectors = geojson(
         tmp_path / "h.geojson", (FIELD, {"changed": 1}), (shapely.Point(400_203, 4_999_893), {"changed": 0})
     )
-    status, said = cli(*command, f"--hints={vectors}")
+    status, log = cli(*command, f"--hints={vectors}")
     metrics, change_map = json.loads((folder / "metrics.json").read_text()), read_band(folder / "change_map.tif")
-    assert (status, "with 2 hints" in said, metrics["hints"]) == (0, True, 2), said
+    assert (status, "with 2 hints" in log, metrics["hints"]) == (0, True, 2), log
     assert (change_map[35:40, 10:20].all(), change_map[10, 20]) == (True, 0)
     assert metrics["kappa"] == pytest.approx(cohen_kappa_score(change_map.ravel(), small_pair()[2].ravel()))
     assert metrics["unaided"]["kappa"] == first["kappa"] != metrics["kappa"]
@@ -134,5 +134,5 @@ def test_a_trained_run_keeps_its_report_and_its_model_takes_hints(tmp_path):
 )
 def test_faulty_flags(cli, arguments, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    status, said = cli(*arguments.split())
-    assert (status, message in said, list(tmp_path.iterdir())) == (2, True, []), said
+    status, log = cli(*arguments.split())
+    assert (status, message in log, list(tmp_path.iterdir())) == (2, True, []), log

@@ -11,6 +11,7 @@ from hcdjax.methods.cross_prediction import draw
 from hcdjax.pair import Pair
 from tests.released.test_promises import PROMISED
 
+pytestmark = pytest.mark.slow
 SIZE = (256, 320)  # One size throughout, which is compiled once.
 ROWS, COLS = np.indices(SIZE)
 UNCHANGED = simulate(*SIZE, changes=False)[:2]
@@ -124,7 +125,7 @@ def sloped():
     return hcdjax.detect(GROUND, np.choose(TWO_KINDS, [GROUND, -4, 4]) + SLOPE)
 
 
-def test_two_kinds_under_a_slope_of_light_are_both_found(sloped):
+def test_two_kinds_under_an_illumination_gradient_are_both_found(sloped):
     assert np.mean(sloped.change_kind == TWO_KINDS) > 0.985
     assert [kind["words"].split(";")[0] for kind in sloped.metrics["kinds"]] == ["much darker", "much brighter"]
 

@@ -7,6 +7,7 @@ from benchmarks.effects import effects, unfiltered
 from tests.helpers import tiny_config
 from tests.methods.test_learning import SETTINGS, fields
 
+pytestmark = pytest.mark.slow
 UNTIED = {"loss.translation": 0.0, "loss.cycle": 0.0, "train.updates": ()}  # These relate the codes too.
 
 

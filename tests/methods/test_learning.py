@@ -8,6 +8,7 @@ import pytest
 import hcdjax
 from tests.helpers import TRAINED, tiny_config
 
+pytestmark = pytest.mark.slow
 _BRIEF = {"smoothing": 0.0, "train.learning_rate": 1e-2}
 _TRANSLATING = {**_BRIEF, "train.batch": 4, "network.dropout": 0.0, "prior.scales": ((1, 20),)}
 # No updates, since one may turn an inverted Π the right way round again.

@@ -20,6 +20,7 @@ def test_every_method_is_covered_here():
 
 
 @pytest.mark.parametrize("name", ["xnet", "cross_prediction"])
+@pytest.mark.slow
 def test_only_the_seed_and_the_valid_pixels_decide(name):
     before, after, truth = small_pair()
     mask = np.zeros(truth.shape, bool)
@@ -49,6 +50,7 @@ PUBLISHED_SIZES = {"xnet": 1.3e5, "acenet": 2.8e5, "can": 3.1e5, "sccn": 6e3}
 
 
 @pytest.mark.parametrize("name", [*PUBLISHED_SIZES, "cae", "dccae", "sparse_residual"])
+@pytest.mark.slow
 def test_paper_configs_have_their_size_and_trace_a_step(name):
     settings = {"sparse_residual": {"no_change.count": 300}, "can": {"source": "before"}}.get(name)
     method = hcdjax.methods.build(hcdjax.load_config(f"{name}:paper", settings), Sizes(7, 10, 100))
@@ -60,6 +62,7 @@ def test_paper_configs_have_their_size_and_trace_a_step(name):
     assert set(jax.eval_shape(method.train_step, state, data, KEY)[1]) == set(method.stages[0].active_terms)
 
 
+@pytest.mark.slow
 def test_ccdf_at_the_papers_size_traces_a_step_of_each_stage():
     method = hcdjax.methods.build(hcdjax.load_config("ccdf:paper", {"loss.content": 0}), Sizes(4, 4, 10**6))
     assert [stage.steps for stage in method.stages] == [90, 90, 150]  # 25 patches in batches of 10.
@@ -91,11 +94,13 @@ def test_every_shipped_config_builds(path):
         assert all(stage.steps for stage in hcdjax.methods.build(config, Sizes(2, 3, 10**5)).stages)
 
 
+@pytest.mark.slow
 def test_irmad_reaches_the_published_map(data_dir):
     result = hcdjax.run(hcdjax.load_dataset("taizhou", data_dir, download=False), hcdjax.load_config("irmad"))
     assert result.metrics["kappa"] > 0.92
 
 
+@pytest.mark.slow
 def test_the_sparse_residual_model_finds_shuguangs_buildings_without_labels(data_dir, tmp_path):
     assert optimised_metrics("sparse_residual", "shuguang", data_dir, tmp_path)["kappa"] > 0.4
 
@@ -121,6 +126,7 @@ def test_sparse_residual_never_learns_from_the_scored_scenes_truth(named, monkey
     )  # With 3% of anomalies.
 
 
+@pytest.mark.slow
 def test_sparse_residual_takes_a_mask_and_searches_a_grid():
     before, after, truth = small_pair()
     grid = {

@@ -165,6 +165,7 @@ def test_each_term_takes_its_weight_from_the_config(name):
 
 
 @pytest.mark.parametrize(("name", "stage_name"), EXPECTED)
+@pytest.mark.slow
 def test_each_term_moves_what_its_paper_says(name, stage_name):
     stage, model, data = find(name, stage_name)
     method = replace(prepared(name)[0], stages=[replace(stage, optimizer=optax.sgd(1.0))])

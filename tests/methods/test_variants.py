@@ -10,6 +10,7 @@ from hcdjax.ops.crf import dense_crf
 from hcdjax.training.method import Sizes
 from tests.helpers import optimised_metrics, small_pair, tiny_config
 
+pytestmark = pytest.mark.slow
 PRIOR = {"prior.scales", "prior.neighbour_share", "crf.iterations", "crf.later_bands"}
 
 

@@ -15,6 +15,7 @@ from hcdjax.methods.shared.weights import load_weights
 from hcdjax.networks.pretrained import VGG16, ResNet18
 from tests.helpers import small_pair, tiny_config
 
+pytestmark = pytest.mark.slow
 IMAGES = np.random.default_rng(0).normal(size=(2, 37, 48, 3)).astype(np.float32)
 RESNET = "timm/resnet18.a1_in1k"
 

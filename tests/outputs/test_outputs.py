@@ -89,6 +89,7 @@ def test_polygons_across_the_antimeridian_and_none_at_all(threshold, tmp_path):
     assert result.metrics["changed_area_km2"] == pytest.approx(result.metrics["changed_pixels"] / 100, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_large_scene_is_sampled_and_waits_on_disk(tmp_path, monkeypatch):
     before, after, truth = simulate(600, 700)
     settings = {"sample_pixels": 300_000}

@@ -27,6 +27,7 @@ def test_levels_keep_every_threshold_of_the_slider():
     assert viewer.levels(np.float32([np.nan]), stops) == 255
 
 
+@pytest.mark.slow
 def test_the_report_in_a_browser(tmp_path):
     before, after, truth = (array.copy() for array in small_pair())
     before[20:30, 25:40] = np.nan

@@ -72,6 +72,7 @@ def test_nothing_moves_without_cause(after, kind):
     assert_array_equal(scene.after.read(), after)
 
 
+@pytest.mark.slow
 def test_it_is_off_in_the_papers_configs_and_can_be_turned_on(tmp_path):
     pair = BEFORE, displaced(AFTER, 6, 6)
     off = hcdjax.detect(*pair, "irmad", truth=TRUTH)

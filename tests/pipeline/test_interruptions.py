@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 from tests.helpers import finish, pair_flags, read_band, start, tiny_flags
 
+pytestmark = pytest.mark.slow
 SETTINGS = {"train.denoising_steps": 100, "train.steps": 400, "train.update_every": 100}
 
 
@@ -39,8 +40,8 @@ def stop_when(condition, number, command, folder):
 
 def assert_resumes(command, folder, unbroken):
     step = saved(folder)
-    status, said = finish(start(*command, f"--workdir={folder}"))
-    assert (status, f"Resuming from step {step}." in said) == (0, True), said
+    status, log = finish(start(*command, f"--workdir={folder}"))
+    assert (status, f"Resuming from step {step}." in log) == (0, True), log
     assert_array_equal(read_band(folder / "change_score.tif"), unbroken)
 
 
@@ -58,8 +59,8 @@ def test_sigkill_in_each_stage_and_in_mid_save(command, unbroken, tmp_path):
 
 def test_ctrl_c_and_sigterm_save_and_exit_cleanly(command, unbroken, tmp_path):
     for number, step in ((signal.SIGINT, 20), (signal.SIGTERM, 130)):
-        status, said = stop_when(lambda step=step: saved(tmp_path) >= step, number, command, tmp_path)
-        assert (status, "Traceback" in said, "Stopped." in said) == (128 + number, False, True), said
+        status, log = stop_when(lambda step=step: saved(tmp_path) >= step, number, command, tmp_path)
+        assert (status, "Traceback" in log, "Stopped." in log) == (128 + number, False, True), log
     assert_resumes(command, tmp_path, unbroken)
 
 
@@ -70,7 +71,7 @@ def test_a_full_disk_loses_nothing(command, unbroken, tmp_path):
     while "Resuming" not in process.stdout.readline():
         assert process.poll() is None
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (100, 100))
-    status, said = finish(process)
-    assert (status, "could not be saved" in said, "Traceback" in said) == (1, True, False), said
+    status, log = finish(process)
+    assert (status, "could not be saved" in log, "Traceback" in log) == (1, True, False), log
     assert saved(tmp_path) == step
     assert_resumes(command, tmp_path, unbroken)

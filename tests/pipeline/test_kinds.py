@@ -120,8 +120,8 @@ def test_kinds_on_the_command_line(cli, tmp_path):
     command = [*pair_flags(tmp_path), "--config=irmad", f"--workdir={tmp_path / 'run'}"]
     for flag in ("--kinds=water", "--kinds=7", "--min_area=1,000", "--min_area=-1"):
         assert (cli(*command, flag)[0], (tmp_path / "run").exists()) == (2, False)
-    status, said = cli(*command, "--kinds=1")
-    assert (status, "Kind 1, " in said, "with your choice of kinds" in said) == (0, True, True), said
+    status, log = cli(*command, "--kinds=1")
+    assert (status, "Kind 1, " in log, "with your choice of kinds" in log) == (0, True, True), log
     assert_array_equal(read_band(tmp_path / "run/change_map.tif"), read_band(tmp_path / "run/change_kind.tif") == 1)
 
 

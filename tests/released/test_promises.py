@@ -17,6 +17,7 @@ from tests.helpers import read_band, write_raster
 from tests.released import record
 from tests.review.test_review import saved
 
+pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 RELEASES = ("5a346e2", "701ca3d", "e7e668e")
 PROMISED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
@@ -63,16 +64,16 @@ def test_every_call_still_binds(release, offered):
 
 @pytest.mark.parametrize(("release", "run"), [each for each in FINISHED if each[1] not in ("hinted", "checked")])
 def test_a_stored_model_gives_the_map_that_it_gave(run, stored, cli):
-    status, said = cli(*record.PAIR, f"--model={run}", "--workdir=again")
-    assert status == 0, said
+    status, log = cli(*record.PAIR, f"--model={run}", "--workdir=again")
+    assert status == 0, log
     assert_same_maps("again", run)
 
 
 @pytest.mark.parametrize(("release", "run"), FINISHED)
 def test_the_command_that_made_a_folder_keeps_its_map(release, run, stored, cli):
     for _ in range(2):
-        status, said = cli(*record.PAIR, *record.RUNS[run], f"--workdir={run}")
-        assert (status, "An earlier release made" in said, "--overwrite" in said) == (0, True, True), said
+        status, log = cli(*record.PAIR, *record.RUNS[run], f"--workdir={run}")
+        assert (status, "An earlier release made" in log, "--overwrite" in log) == (0, True, True), log
         for name in ("change_map.tif", "change_score.tif"):
             assert_allclose(read_band(f"{run}/{name}"), read_band(HERE / release / run / name), atol=1e-4)
 
@@ -82,10 +83,10 @@ def test_a_folder_is_found_by_its_name_and_fitted_afresh_on_request(release, sto
     folder = Path(shutil.copytree("default", "runs/cross_prediction_before_after_seed0"))
     assert f"An earlier release made the run in {folder}" in cli(*record.PAIR)[1]
     for other in ("--look_for=darker", "--config.seed=1", "--config.align.reference=after"):
-        status, said = cli(*record.PAIR, other, f"--workdir={folder}")
-        assert (status, "holds a different run" in said) == (2, True), other
-    status, said = cli(*record.PAIR, f"--workdir={folder}", "--overwrite")
-    assert (status, "earlier release" in said) == (0, False)
+        status, log = cli(*record.PAIR, other, f"--workdir={folder}")
+        assert (status, "holds a different run" in log) == (2, True), other
+    status, log = cli(*record.PAIR, f"--workdir={folder}", "--overwrite")
+    assert (status, "earlier release" in log) == (0, False)
     assert json.loads((folder / "run.json").read_text())["versions"]["hcdjax"] == hcdjax.__version__
 
 
@@ -105,8 +106,8 @@ def test_a_folder_of_the_first_release_is_known_by_the_fills_that_it_took_for_da
     text, run = Path("irmad/run.json").read_text(), json.loads(Path("irmad/run.json").read_text())
     Path("irmad/run.json").write_text(text.replace(run["inputs"]["after"]["pixels_sha256"], literal))
     assert hcdjax.open_scene("before.tif", "after.tif").after.digest() != literal
-    status, said = cli(*record.PAIR, "--config=irmad", "--workdir=irmad")
-    assert (status, "Its map is kept" in said) == (0, True), said
+    status, log = cli(*record.PAIR, "--config=irmad", "--workdir=irmad")
+    assert (status, "Its map is kept" in log) == (0, True), log
 
 
 @pytest.mark.parametrize(("release", "run"), [each for each in FINISHED if each[1] in ("default", "hinted", "xnet")])
@@ -133,8 +134,8 @@ def test_a_released_folders_checks_and_choices_are_kept(release, stored, cli):
 
 @each_release
 def test_a_stopped_run_resumes(stored, cli):
-    status, said = cli(*record.PAIR, *record.XNET, "--workdir=stopped")
-    assert (status, "Resuming from step 100." in said) == (0, True), said
+    status, log = cli(*record.PAIR, *record.XNET, "--workdir=stopped")
+    assert (status, "Resuming from step 100." in log) == (0, True), log
     assert_same_maps("stopped", "xnet")
 
 

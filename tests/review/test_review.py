@@ -172,8 +172,8 @@ def test_checks_go_on_where_they_stopped(run):
 
 def test_a_port_that_is_taken_is_named(run, cli):
     with reserve() as taken:
-        status, said = cli(f"--review={run.workdir}", f"--port={taken.getsockname()[1]}")
-    assert (status, "Choose another --port" in said) == (2, True)
+        status, log = cli(f"--review={run.workdir}", f"--port={taken.getsockname()[1]}")
+    assert (status, "Choose another --port" in log) == (2, True)
 
 
 def test_inputs_that_moved_or_changed(run, cli, tmp_path):
@@ -182,8 +182,8 @@ def test_inputs_that_moved_or_changed(run, cli, tmp_path):
         assert "after.tif has moved or changed" in editor.state()["warnings"][0]
         with pytest.raises(hcdjax.InputError, match="has moved or changed"):
             editor.save()
-    status, said = cli(f"--review={run.workdir}")
-    assert (status, "after.tif has moved" in said, "--after=FILE" in said) == (2, True, True)
+    status, log = cli(f"--review={run.workdir}")
+    assert (status, "after.tif has moved" in log, "--after=FILE" in log) == (2, True, True)
     with opened(run.workdir, None, {"after": moved}) as editor:
         assert editor.state()["warnings"] == run.warnings
     write_raster(tmp_path / "after.tif", small_pair()[1][::-1])
@@ -232,6 +232,7 @@ def test_the_server_answers_only_its_own_page(run):
     assert triples(read_hints(run.workdir / "hints.geojson", PLACED)) == [(1, 2, True)]
 
 
+@pytest.mark.slow
 def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
     """The scene is large enough to come in tiles. The command runs outside the checkout, as it is installed."""
     run, shape = make_run(tmp_path, simulate(480, 600)), (480, 600)
@@ -319,8 +320,8 @@ def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
             assert page.evaluate("document.documentElement.scrollWidth") <= 380
     finally:
         process.send_signal(signal.SIGTERM)
-        status, said = finish(process)
-    assert (status, "not yet in the maps" in said) == (0, True), said
+        status, log = finish(process)
+    assert (status, "not yet in the maps" in log) == (0, True), log
 
     hints = triples(read_hints(run.workdir / "hints.geojson", run._detection.scene.grid))
     assert (len(hints), hints[2]) == (4, (242, 299, False))

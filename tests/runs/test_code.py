@@ -93,6 +93,7 @@ def test_comments_layout_local_names_and_incidental_settings_are_no_edit(tmp_pat
     assert code_of(SOURCE, tmp_path) == code_of(edited, tmp_path, checkpoint_seconds=1, download=False)
 
 
+@pytest.mark.slow
 def test_another_process_gives_the_same_digests(tmp_path):
     program = "import sys, pathlib; from tests.runs.test_code import *; print(all_codes(pathlib.Path(sys.argv[1])))"
     found = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True, cwd=Path(__file__).parents[2])

@@ -23,6 +23,7 @@ from hcdjax.runtime import allocator, compiling, stopping
 from tests.conftest import ROOT
 from tests.helpers import KEY, TINY, TRAINED, prepared, small_pair, state_of, tiny_config, write_raster
 
+pytestmark = pytest.mark.slow
 AS_A_LIBRARY = """
 import logging, pathlib, signal, socket, sys, jax, pooch, rasterio, orbax.checkpoint  # They add settings of their own.
 

@@ -26,6 +26,7 @@ from hcdjax.tiling.window import Window, cut
 from hcdjax.training.scoring import tile_function
 from tests.helpers import KEY, TINY, finish, gradients_of, pair_flags, prepared, read_band, start, state_of, tiny_flags
 
+pytestmark = pytest.mark.slow
 # Gloo would otherwise listen on the address of the host's name.
 ON_LOOPBACK = """
 import functools, os, signal, sys, jaxlib._jax as xla, hcdjax.main
@@ -60,8 +61,8 @@ def test_three_devices_match_one(name, cli, tmp_path):
         *tiny_flags(name, {"tile": 32} | ({"train.batch": 4} if name == "dccae" else {})),
     ]
     assert cli(*command, f"--workdir={tmp_path / 'one'}")[0] == 0
-    status, said = finish(start(*command, f"--workdir={tmp_path / 'three'}", env=with_devices(3, tmp_path)))
-    assert status == 0, said
+    status, log = finish(start(*command, f"--workdir={tmp_path / 'three'}", env=with_devices(3, tmp_path)))
+    assert status == 0, log
     assert "cpu:2" in (tmp_path / "three/run.json").read_text()
     assert_allclose(*(read_band(tmp_path / run / "change_score.tif") for run in ("one", "three")), atol=1e-3)
 
@@ -90,12 +91,12 @@ def test_two_processes_stop_together_read_their_own_tiles_and_send_them_to_the_f
     settings |= {"crf.iterations": 1, "crf.spatial_sigma": 2}
     command = [*pair_flags(tmp_path), *tiny_flags("xnet", settings)]
     assert cli(*command, f"--workdir={tmp_path / 'one'}")[0] == 0
-    for status, said in on_two_processes(command, tmp_path, preempted=1):
-        assert (status, "Stopped." in said) == (128 + signal.SIGTERM, True), said
-    first, second = said = [text for _, text in on_two_processes(command, tmp_path)]
-    assert all("Resuming from step 10." in text and "Changed:" in text for text in said), said
+    for status, log in on_two_processes(command, tmp_path, preempted=1):
+        assert (status, "Stopped." in log) == (128 + signal.SIGTERM, True), log
+    first, second = log = [text for _, text in on_two_processes(command, tmp_path)]
+    assert all("Resuming from step 10." in text and "Changed:" in text for text in log), log
     # Not the preview, which has no halo, nor the CRF's one tile.
-    tiles = [re.findall(r"^read (?!0 0|-14 -14).*", text, re.MULTILINE) for text in said]
+    tiles = [re.findall(r"^read (?!0 0|-14 -14).*", text, re.MULTILINE) for text in log]
     assert (len(tiles[0]), len(tiles[1]), len({*tiles[0], *tiles[1]})) == (2, 2, 4)
     assert ("holds maps: True" in first, "holds maps: False" in second) == (True, True)
     assert re.findall("found:.*", first) == re.findall("found:.*", second) != []

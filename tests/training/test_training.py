@@ -83,6 +83,7 @@ def test_a_nan_names_its_term_and_keeps_the_last_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["xnet", "sparse_residual", "ccdf"])
+@pytest.mark.slow
 def test_training_resumes_from_any_checkpoint_with_the_same_outcome(name, tmp_path, monkeypatch):
     """Between them, these have weight updates, several stages and turns, and batch statistics."""
     monkeypatch.setattr("hcdjax.pipeline.train.STEPS_BETWEEN_CHECKS", 1)
@@ -96,6 +97,7 @@ def test_training_resumes_from_any_checkpoint_with_the_same_outcome(name, tmp_pa
     jax.tree.map(np.testing.assert_array_equal, train(method, data, 0, checkpoints=Checkpoints(tmp_path, 99)), unbroken)
 
 
+@pytest.mark.slow
 def test_bfloat16_is_close_to_float32():
     scene = hcdjax.open_scene(*small_pair())
     full, half = (hcdjax.run(scene, tiny_config("xnet", {"dtype": dtype})) for dtype in ("float32", "bfloat16"))
@@ -103,6 +105,7 @@ def test_bfloat16_is_close_to_float32():
 
 
 @pytest.mark.parametrize("name", ["xnet", "cae"])
+@pytest.mark.slow
 def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch):
     config = tiny_config(name, {"network.dropout": 0.0, "train.batch": 4, "train.first_weight": "random"})
     before, after, _ = small_pair()
@@ -123,6 +126,7 @@ def test_patch_by_patch_gives_the_gradient_of_the_whole_batch(name, monkeypatch)
     assert_allclose(grouped, whole, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_recomputing_activations_leaves_ccdfs_gradients_and_statistics_as_they_were(monkeypatch):
     method, model, data = prepared("ccdf")
 

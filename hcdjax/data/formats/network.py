@@ -1,4 +1,4 @@
-"""What is fetched, and what is said of it. Without leave to download, no file's reference is followed."""
+"""Remote files, and messages about them without secrets. Unless downloads are allowed, no reference is followed."""
 
 import logging
 import os

@@ -27,7 +27,7 @@ from hcdjax.methods.cross_prediction.model import (
 )
 
 RIDGE, STIFF_RIDGE, ILLUMINATION_RIDGE = 0.004, 0.7, 0.02
-LEAK = 0.03  # The weight that changed ground keeps in f, so that a cover which always looks so is learnt after all.
+LEAK = 0.03  # The weight that changed ground keeps in f, so that a cover which is always like that is still learnt.
 MARGIN = 0.3  # The log-likelihood ratio from which ground counts as a kind's.
 DARK_TAIL, OTHER_TAILS = 0.2, 1.5  # Where the starts begin, in deviations. A flood or a burn may cover half the scene.
 ALIKE = 0.7  # The cosine from which two kinds depart from the prediction in the same way, and become one.
