@@ -1,43 +1,51 @@
-"""The plain detectors that a user would try first. Each gives a boolean map."""
+"""The plain detectors that a user would try first, as methods. They see the images without a logarithm."""
+
+from collections.abc import Callable
 
 import numpy as np
+from ml_collections import ConfigDict
 from scipy import ndimage
 
-from hcdjax import metrics
-from hcdjax.data.raster import Raster
-from hcdjax.data.scene import Scene
+import hcdjax
 from hcdjax.ops import thresholds
+from hcdjax.pair import Pair
 
 SIGMA = 2.0
 
 
-def grey(raster: Raster) -> np.ndarray:
+def grey(image: np.ndarray) -> np.ndarray:
     """The blurred mean of the bands, standardised."""
-    values = ndimage.gaussian_filter(np.nan_to_num(raster.read()).mean(axis=-1), SIGMA)
+    values = ndimage.gaussian_filter(image.mean(axis=-1), SIGMA)
     return (values - values.mean()) / values.std()
 
 
-def above_otsu(values: np.ndarray) -> np.ndarray:
-    scaled = (values - values.min()) / np.ptp(values)
-    return scaled >= float(thresholds.otsu(thresholds.histogram(scaled)))
+def stretched(values: np.ndarray) -> np.ndarray:
+    return (values - values.min()) / np.ptp(values)
 
 
-def agreement(changed: np.ndarray, scene: Scene) -> dict[str, float]:
-    truth = scene.rasters["truth"].read()[..., 0]
-    known = ~np.isnan(truth)
-    return metrics.agreement(metrics.confusion(changed[known], truth[known] == 1))
+def grey_difference(pair: Pair) -> np.ndarray:
+    return np.abs(grey(pair.after) - grey(pair.before))
 
 
-def grey_difference(scene: Scene) -> np.ndarray:
-    return above_otsu(np.abs(grey(scene.after) - grey(scene.before)))
-
-
-def otsu_after(scene: Scene) -> np.ndarray:
+def otsu_after(pair: Pair) -> np.ndarray:
     """The smaller class of the after image."""
-    bright = above_otsu(grey(scene.after))
-    return bright ^ (bright.mean() > 0.5)
+    values = stretched(grey(pair.after))
+    return -values if (values >= float(thresholds.otsu(thresholds.histogram(values)))).mean() > 0.5 else values
 
 
-def dark_after(scene: Scene) -> np.ndarray:
+def dark_after(pair: Pair) -> np.ndarray:
     """This one is told that change is dark, as a flood is in radar."""
-    return ~above_otsu(grey(scene.after))
+    return -grey(pair.after)
+
+
+def config_of(score: Callable[[Pair], np.ndarray]) -> ConfigDict:
+    def build(config: ConfigDict, sizes: object) -> hcdjax.Method:
+        return hcdjax.Method(lambda model, pair: {"score": stretched(score(pair))}, tiled=False)
+
+    build.__name__ = score.__name__
+    config = hcdjax.base_config(build)
+    config.update(scaling="standard", log={"before": "no", "after": "no"}, crf={"iterations": 0})
+    return config
+
+
+CONFIGS = {score.__name__: config_of(score) for score in (grey_difference, otsu_after)}

@@ -2,22 +2,20 @@
 
 import argparse
 import json
+import math
 import multiprocessing
-import os
-import platform
-import re
-import statistics
 import sys
-import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import jax
+import numpy as np
 
+from hcdjax.runtime.allocator import keep_freed_memory
 from hcdjax.runtime.files import write_json
+from hcdjax.runtime.hardware import hardware
 
 CROSS_SENSOR = ("texas", "italy", "shuguang", "yellow_river", "gloucester", "toulouse")
 
@@ -28,33 +26,32 @@ def parser(description: str | None, name: str) -> argparse.ArgumentParser:
     return result
 
 
-def hardware() -> dict[str, Any]:
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    return {
-        "cpu": model[1] if model else platform.processor(),
-        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
-        "devices": [device.device_kind for device in jax.devices()],
-        "jax": jax.__version__,
-    }
+def comparing_parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    """For a benchmark that is made of comparisons."""
+    keep_freed_memory()
+    result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    result.add_argument("--workdir", type=Path, default=Path("benchmarks/results", name))
+    result.add_argument("--overwrite", action="store_true", help="redo the runs whose code or settings were others")
+    return result
+
+
+def over_seeds(comparison: Any, method: str, pair: str, column: str) -> list[float]:
+    """A failed run ends the benchmark, whose figures would otherwise be of fewer runs than it says."""
+    rows = [row for row in comparison.rows if (row["method"], row["pair"]) == (method, pair)]
+    for row in (row for row in rows if row["error"]):
+        raise SystemExit(f"{method} failed on {pair}: {row['error']}")
+    return [row.get(column, math.nan) for row in rows]
+
+
+def cell(values: Sequence[float], published: float | None = None) -> str:
+    """The mean, any deviation over seeds, and the published figure in brackets."""
+    spread = f" ±{np.std(values, ddof=1):.3f}" if np.ptp(values) > 0 else ""
+    return f"{np.mean(values):.3f}{spread}" + ("" if published is None else f" ({published:.3f})")
 
 
 def save(path: Path, results: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_json(path, {"hardware": hardware(), "results": results})
-
-
-def time_call(function: Callable[[], Any]) -> float:
-    """Seconds until the result is ready."""
-    start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
-
-
-def time_calls(function: Callable[[], Any], repeats: int) -> float:
-    """The median seconds of a call, after a first one that compiles."""
-    time_call(function)
-    return statistics.median(time_call(function) for _ in range(repeats))
 
 
 def apart(module: str, function: str, *arguments: Any) -> Any:

@@ -3,11 +3,11 @@
     python -m benchmarks.default_method scenes whole warnings look_for --folders FOLDER...
 
 A folder holds NAME_before, NAME_after and NAME_truth files. The scenes that are set aside run only with --aside.
-A stopped run resumes. Delete the output after a change to the code.
+Each part is made of comparisons, so it resumes, and several processes can share it.
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -19,31 +19,30 @@ from scipy import ndimage
 
 import hcdjax
 from benchmarks import baselines, common
-from benchmarks.runs import parse_settings
 from benchmarks.scenes import Case, cases
 from hcdjax import metrics
 from hcdjax.config import DEFAULT_METHOD
-from hcdjax.outputs.report import pictures
+from hcdjax.data.scene import Scene
 from hcdjax.pipeline.judge import DOUBT
-from hcdjax.runtime.allocator import keep_freed_memory
 
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "nothing removed": {},
-    "no alignment": {"align.enabled": False},
-    "one round": {"fit.round_count": 1},
-    "no roughness": {"fit.roughness": 0},
-    "no novelty": {"fit.novelty": 0},
-    "no least error": {"fit.least_error": 0},
-    "no kinds on the first date": {"vanishing_odds": 0},
-    "no reverse prediction": {"reverse_share": 0},
-    "no denoising": {"denoising": 0},
-    "no caution": {"caution": 0},
+ABLATIONS = {
+    "nothing removed": "",
+    "no alignment": "align.enabled=no",
+    "one round": "fit.round_count=1",
+    "no roughness": "fit.roughness=0",
+    "no novelty": "fit.novelty=0",
+    "no least error": "fit.least_error=0",
+    "no kinds on the first date": "vanishing_odds=0",
+    "no reverse prediction": "reverse_share=0",
+    "no denoising": "denoising=0",
+    "no caution": "caution=0",
 }
 WHOLE = (
     "italy", "shuguang", "yellow_river", "gloucester", "madeirinha", "farmland", "ottawa",
     "floods_0013", "floods_0057", "floods_0421", "france_10", "france_44",
 )  # fmt: skip
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+Column = Callable[[list[Case]], list[float]]
 
 
 def _regained(image: np.ndarray) -> np.ndarray:
@@ -89,49 +88,50 @@ def _best_choice(kinds: np.ndarray, truth: np.ndarray) -> float:
 
     def kappa(chosen: list[int]) -> float:
         tp, fp = int(right[chosen].sum()), int(wrong[chosen].sum())
-        return metrics.agreement(metrics.Confusion(tp=tp, fp=fp, fn=int(right.sum()) - tp, tn=int(wrong.sum()) - fp))[
-            "kappa"
-        ]
+        counts = metrics.Confusion(tp=tp, fp=fp, fn=int(right.sum()) - tp, tn=int(wrong.sum()) - fp)
+        return metrics.agreement(counts)["kappa"]
 
     return max(kappa(list(chosen)) for count in range(7) for chosen in combinations(range(1, 7), count))
+
+
+def _columns(result: hcdjax.Result, scene: Scene) -> dict[str, Any]:
+    truth = scene.rasters["truth"].read()[..., 0]
+    unlabelled = np.isnan(truth)
+    return {
+        "doubts": sum(DOUBT in warning for warning in result.warnings),
+        "best choice": _best_choice(result.change_kind, truth),
+        "unlabelled flagged": unlabelled[result.change_map == 1].sum() / max(unlabelled.sum(), 1),
+    }
+
+
+def _opened(case: Case, variation: str) -> Scene:
+    scene = case.open()
+    arrays = (scene.rasters[role].read() for role in ("before", "after", "truth"))
+    return hcdjax.open_scene(*(VARIATIONS | STRESSES)[variation](*arrays)) if variation else scene
 
 
 @dataclass(frozen=True)
 class Bench:
     cases: list[Case]
-    journal: common.Journal
-    folder: Path
-    judged: list[str]
+    options: Any
+    _rows: dict[tuple[str, str, str], dict[str, Any]] = field(default_factory=dict)
 
-    def run(
-        self, case: Case, settings: dict[str, Any] | None = None, variation: str = "", method: str = DEFAULT_METHOD
-    ) -> dict[str, Any]:
-        def measure() -> dict[str, Any]:
-            scene = case.open()
-            if variation:
-                scene = hcdjax.open_scene(
-                    *(VARIATIONS | STRESSES)[variation](*(scene.rasters[role].read() for role in ROLES))
-                )
-            result = hcdjax.run(scene, hcdjax.load_config(method, settings))
-            if not settings and not variation and method == DEFAULT_METHOD:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                drawn = pictures.draw(result._detection.scene, result._detection.maps)
-                pictures.side_by_side(drawn, 120).save(self.folder / f"{case.group}_{case.name}.png")
-            found = result.metrics
-            unchanged = not found["tp"] + found["fn"]
-            figure = found["changed_fraction" if unchanged else "kappa"]
-            truth = scene.rasters["truth"].read()[..., 0]
-            return {
-                "figure": round(figure, 4),
-                "unchanged": unchanged,
-                "warnings": [warning.removeprefix(DOUBT) for warning in result.warnings if DOUBT in warning],
-                "best choice": _best_choice(result.change_kind, truth),
-                "unlabelled flagged": float(
-                    np.isnan(truth[result.change_map == 1]).sum() / max(np.isnan(truth).sum(), 1)
-                ),
-            }
-
-        return self.journal.get(f"{method}|{case.group}/{case.name}|{settings or ''}|{variation}", measure)
+    def runs(self, cases: list[Case], method: str = DEFAULT_METHOD, variation: str = "") -> list[dict[str, Any]]:
+        """The rows of a comparison, with the `figure`: the kappa, or the flagged share where nothing changed."""
+        names = {case: f"{case.group}/{case.name}" for case in cases}
+        missing = [case for case in cases if (method, variation, names[case]) not in self._rows]
+        if pairs := {names[case]: partial(_opened, case, variation) for case in missing}:
+            methods = {method: baselines.config_of(baselines.dark_after) if method == "dark_after" else method}
+            folder, overwrite = self.options.workdir / (variation or "as it is"), self.options.overwrite
+            found = hcdjax.compare(methods, pairs, 1, folder, columns=_columns, overwrite=overwrite)
+            for row in found.rows:
+                (changed,), (missed,) = (common.over_seeds(found, method, row["pair"], name) for name in ("tp", "fn"))
+                figures = {
+                    "unchanged": not changed + missed,
+                    "figure": row["kappa" if changed + missed else "changed_fraction"],
+                }
+                self._rows[method, variation, row["pair"]] = row | figures
+        return [self._rows[method, variation, names[case]] for case in cases]
 
     def groups(self, kept: Collection[bool] = (True, False)) -> dict[str, list[Case]]:
         """Of the cases that are set aside, or not, or both."""
@@ -139,56 +139,55 @@ class Bench:
         for case in (case for case in self.cases if case.aside in kept):
             groups.setdefault(case.group, []).append(case)
         if len(groups) > 2:
-            groups["all with change"] = [case for each in groups.values() for case in each if self.has_change(case)]
+            groups["all with change"] = self.with_change([case for each in groups.values() for case in each])
         return groups
 
-    def table(self, title: str, rows: dict[str, Callable[[Case], float]], groups: dict[str, list[Case]]) -> None:
-        """Each row's mean in each group: a kappa, or the flagged share where nothing changed."""
+    def table(self, title: str, rows: dict[str, Column], groups: dict[str, list[Case]]) -> None:
+        """Each row's mean in each group."""
         groups = {group: each for group, each in groups.items() if each}
-        means = [
-            [name, *(f"{np.mean([*map(row, each)]):.3f}" for each in groups.values())] for name, row in rows.items()
-        ]
+        for row in rows.values():  # One comparison serves all groups.
+            row(list(dict.fromkeys(case for each in groups.values() for case in each)))
+        means = [[name, *(f"{np.mean(row(each)):.3f}" for each in groups.values())] for name, row in rows.items()]
         common.print_table([title, *(f"{group} ({len(each)})" for group, each in groups.items())], means)
 
-    def has_change(self, case: Case) -> bool:
-        return not self.run(case)["unchanged"]
+    def with_change(self, cases: list[Case], wanted: bool = True) -> list[Case]:
+        return [case for case, run in zip(cases, self.runs(cases), strict=True) if run["unchanged"] != wanted]
 
-    def figure(self, settings: dict[str, Any] | None = None, variation: str = "") -> Callable[[Case], float]:
-        return lambda case: self.run(case, settings, variation)["figure"]
-
-
-ROLES = ("before", "after", "truth")
+    def figure(
+        self, settings: str = "", variation: str = "", name: str = "figure", method: str = DEFAULT_METHOD
+    ) -> Column:
+        return lambda cases: [run[name] for run in self.runs(cases, f"{method} {settings}".strip(), variation)]
 
 
 def scenes(bench: Bench) -> None:
     """Also writes the contact sheet."""
-    runs = {case: bench.run(case) for case in bench.cases}
-    listed = [
-        [case.group, case.name, "aside" * case.aside, run["figure"], len(run["warnings"])] for case, run in runs.items()
-    ]
+    runs = dict(zip(bench.cases, bench.runs(bench.cases), strict=True))
+    listed = [[case.group, case.name, "aside" * case.aside, run["figure"], run["doubts"]] for case, run in runs.items()]
     common.print_table(["Group", "Scene", "", "Kappa, or flagged share", "Warnings"], listed)
     for title, kept in {"Set aside": {True}, "Used in the design": {False}, "All": {True, False}}.items():
         if groups := bench.groups(kept):
-            rows = {"default": bench.figure(), "best choice of kinds": lambda case: bench.run(case)["best choice"]}
+            rows = {"default": bench.figure(), "best choice of kinds": bench.figure(name="best choice")}
             bench.table(title, rows, groups)
 
-    width, height = 530, 175
+    width, height, folder = 530, 175, bench.options.workdir
     sheet = Image.new("RGB", (4 * width, -(-len(runs) // 4) * height), "white")
     for i, (case, run) in enumerate(runs.items()):
         left, top = i % 4 * width, i // 4 * height
-        sheet.paste(Image.open(bench.folder / f"{case.group}_{case.name}.png"), (left, top + 14))
-        label = f"{case.name}: {run['figure']:.2f}" + ", with a warning" * bool(run["warnings"])
+        picture = Image.open(folder / f"as it is/runs/{DEFAULT_METHOD}/seed0/{run['pair']}/overview.png")
+        picture.thumbnail((width, height - 20))
+        sheet.paste(picture, (left, top + 20))
+        label = f"{case.name}: {run['figure']:.2f}" + ", with a warning" * bool(run["doubts"])
         ImageDraw.Draw(sheet).text((left + 8, top + 2), label, fill="darkblue", font_size=16)
-    sheet.save(bench.folder.with_suffix(".png"))
+    sheet.save(folder / "contact_sheet.png")
 
 
 def whole(bench: Bench) -> None:
     """What whole scenes hold and crops do not."""
     rows = {"as it is": bench.figure(), **{name: bench.figure(variation=name) for name in STRESSES}}
-    rows["the second kind flagged"] = lambda case: bench.run(case, None, "beside a second kind")["unlabelled flagged"]
+    rows["the second kind flagged"] = bench.figure("", "beside a second kind", "unlabelled flagged")
     chosen = [case for case in bench.cases if case.name in WHOLE] or bench.cases
     bench.table("Kappa of the first kind", rows, {"scenes": chosen})
-    if unchanged := [case for case in bench.cases if not bench.has_change(case)]:
+    if unchanged := bench.with_change(bench.cases, False):
         bench.table(
             "Flagged",
             {"as it is": bench.figure(), "dates swapped": bench.figure(variation="dates swapped")},
@@ -198,43 +197,38 @@ def whole(bench: Bench) -> None:
 
 def warnings(bench: Bench) -> None:
     def warned(method: str, low: float, high: float, kept: set[bool]) -> str:
-        name, *settings = method.split()
-        runs = [bench.run(case, parse_settings(settings), method=name) for case in bench.cases if case.aside in kept]
-        said = [bool(run["warnings"]) for run in runs if not run["unchanged"] and low <= run["figure"] < high]
+        runs = bench.runs([case for case in bench.cases if case.aside in kept], method)
+        said = [bool(run["doubts"]) for run in runs if not run["unchanged"] and low <= run["figure"] < high]
         return f"{sum(said)} of {len(said)}"
 
     spans = {"under 0.35": (-1, 0.35), "0.35 to 0.6": (0.35, 0.6), "over 0.6": (0.6, 2)}
     rows = [
         [f"`{method}`, {title}", *(warned(method, *span, kept) for span in spans.values())]
-        for method in bench.judged
+        for method in bench.options.judged
         for title, kept in {"set aside": {True}, "all": {True, False}}.items()
     ]
     common.print_table(["Warned, by kappa", *spans], rows)
 
 
 def look_for(bench: Bench) -> None:
-    def dark_radar(case: Case) -> float:
-        scene = case.open()
-        return baselines.agreement(baselines.dark_after(scene), scene)["kappa"]
-
     rows = {
         "default": bench.figure(),
-        "look_for=darker": bench.figure({"look_for": "darker"}),
-        "Otsu on the radar alone": dark_radar,
+        "look_for=darker": bench.figure("look_for=darker"),
+        "Otsu on the radar alone": bench.figure(method="dark_after"),
     }
     floods = [case for case in bench.cases if case.group == "floods"]
     bench.table("Floods", rows, {"set aside": [case for case in floods if case.aside], "floods": floods})
 
 
 def invariance(bench: Bench) -> None:
-    rows = {"as it is": bench.figure(), "another seed": bench.figure({"seed": 1})}
+    rows = {"as it is": bench.figure(), "another seed": bench.figure("seed=1")}
     bench.table("Input", rows | {name: bench.figure(variation=name) for name in VARIATIONS}, bench.groups())
 
 
 def reference(bench: Bench) -> None:
     """For misaligned pairs, of which some have their truth on the after image."""
-    variants = {"align.enabled": False}, {}, {"align.reference": "after"}
-    rows = [[case.name, *(bench.run(case, settings)["figure"] for settings in variants)] for case in bench.cases]
+    columns = [bench.figure(settings)(bench.cases) for settings in ("align.enabled=no", "", "align.reference=after")]
+    rows = zip((case.name for case in bench.cases), *columns, strict=True)
     common.print_table(["Scene", "Not aligned", "On the before image", "On the after image"], rows)
 
 
@@ -244,17 +238,17 @@ def ablation(bench: Bench) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (scenes, whole, warnings, look_for, invariance, reference, ablation)}
-    parser = common.parser(__doc__, "default_method")
+    parser = common.comparing_parser(__doc__, "default_method")
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--folders", nargs="+", type=Path, default=[])
     parser.add_argument("--nonamed", action="store_true", help="leave out the named datasets")
     parser.add_argument("--aside", action="store_true")
     parser.add_argument("--judged", nargs="+", default=[DEFAULT_METHOD], help='for warnings: "CONFIG FIELD=VALUE ..."')
     options = parser.parse_args()
-    keep_freed_memory()
     chosen = [case for case in cases(options.folders, not options.nonamed) if options.aside or not case.aside]
+    bench = Bench(chosen, options)
     for name in options.parts:
-        parts[name](Bench(chosen, common.Journal(options.output), options.output.with_suffix(""), options.judged))
+        parts[name](bench)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ import numpy as np
 import hcdjax
 from hcdjax.core import training_data
 from hcdjax.data.scene import Scene
-from hcdjax.metrics import auc
 from hcdjax.pair import DATES
 from hcdjax.runs.model import Detector
 
@@ -16,15 +15,13 @@ TRANSLATING = ("xnet", "acenet", "cae", "dccae")
 PATCHES, SIDE, MARGIN = 32, 64, 8
 
 
-def unfiltered(detector: Detector, scene: Scene) -> dict[str, float]:
-    """Of the difference image, before any blur or CRF: its AUC, and the accuracy of the best threshold on it."""
-    assert scene.truth
-    data, truth = training_data(detector.read(scene, scene.grid.window)), scene.truth.read()[..., 0]
-    score = np.asarray(detector.method.score(detector.model, data))
+def columns(result: hcdjax.Result, scene: Scene) -> dict[str, float]:
+    """For `hcdjax.compare`: the accuracy of the best threshold on the unfiltered score, and any `effects`."""
+    score, truth = result.unfiltered_score, scene.rasters["truth"].read()[..., 0]
     known = ~np.isnan(score + truth)
     score, changed = score[known], truth[known] == 1
     best = max(np.mean((score > level) == changed) for level in np.quantile(score, np.linspace(0.5, 1, 101)))
-    return {"raw_auc": auc(score, changed), "best_oa": float(best)}
+    return {"best_oa": best} | (effects(result.model, scene) if result.model.config.method in TRANSLATING else {})
 
 
 def effects(detector: Detector, scene: Scene) -> dict[str, float]:

@@ -2,25 +2,24 @@
 
     python -m benchmarks.papers xnet [--schedule paper] [--seeds 5]
 
-A stopped run resumes. Delete the output after a change to the code.
+Each is a comparison, so it resumes, and several processes can share it.
 """
 
-from functools import partial
+from argparse import Namespace
 from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 import hcdjax
-from benchmarks import common, runs
-from hcdjax.runtime.allocator import keep_freed_memory
+from benchmarks import common, effects
 
 Rows = dict[str, tuple[str, tuple[float | None, ...]]]  # By label: settings, and the published figure by scene.
 TITLES = {
     "kappa": "Kappa",
     "auc": "AUC",
     "oa": "Accuracy",
-    "raw_auc": "Raw AUC",
+    "unfiltered_auc": "Unfiltered AUC",
     "best_oa": "Best accuracy",
     "changed_fraction": "Flagged",
     "changed_error": "Error, changed",
@@ -38,7 +37,7 @@ class Experiment(NamedTuple):
     differences: str
     scenes: tuple[str, ...]
     rows: Rows
-    metrics: tuple[str, ...] = ("kappa", "raw_auc")  # The published figures are of the first.
+    metrics: tuple[str, ...] = ("kappa", "unfiltered_auc")  # The published figures are of the first.
     averaged: bool = False  # The paper gives only the mean over its scenes.
 
 
@@ -68,8 +67,8 @@ _SWEEPS = {
 _AS_PUBLISHED = "no_change.source=scenes network.active_share=0.1 crf.iterations=0"  # Which `fast` would change.
 _TOUATIS = ("italy", "shuguang", "yellow_river", "toulouse")
 _ON_ALL_BANDS = "The paper's figures are means of many runs on all bands."
-_ERRORS = ("kappa", "raw_auc", "changed_error", "unchanged_error")
-_CODES = ("kappa", "raw_auc", "code_distance")
+_ERRORS = ("kappa", "unfiltered_auc", "changed_error", "unchanged_error")
+_CODES = ("kappa", "unfiltered_auc", "code_distance")
 EXPERIMENTS = {
     "xnet": Experiment(
         "xnet_california",
@@ -124,6 +123,14 @@ EXPERIMENTS = {
         _unpublished({f"λz = {w}": f"loss.alignment={w}" * (w != 0.1) for w in (0, 0.01, 0.1, 0.5, 1, 10)}),
         _CODES,
     ),
+    "cae_ablation": Experiment(
+        "cae",
+        "the paper's main claim",
+        "It is meant for the published schedule.",
+        ("italy",),
+        _unpublished({"λz = 0.1": "", "λz = 0": "loss.alignment=0"}),
+        _CODES,
+    ),
     "cae_alignment": Experiment(
         "cae",
         "the paper's main claim",
@@ -156,7 +163,7 @@ EXPERIMENTS = {
                 "Scored in projected space": "space=projected",
             }
         ),
-        ("kappa", "raw_auc", "correlation"),
+        ("kappa", "unfiltered_auc", "correlation"),
     ),
     "sparse_residual": Experiment(
         "sparse_residual",
@@ -164,7 +171,7 @@ EXPERIMENTS = {
         "Each scene is left out of its own training.",
         _TOUATIS,
         {"Proposed": (_AS_PUBLISHED, (0.929, 0.980, 0.767, 0.880))},
-        ("oa", "kappa", "raw_auc", "changed_fraction", "best_oa"),
+        ("oa", "kappa", "unfiltered_auc", "changed_fraction", "best_oa"),
     ),
     "sparse_residual_sweeps": Experiment(
         "sparse_residual",
@@ -194,32 +201,37 @@ EXPERIMENTS = {
 }
 
 
-def report(name: str, journal: common.Journal, schedule: str, seeds: int, scenes: list[str] | None = None) -> None:
-    """Other `scenes` than the paper's have no published figures."""
+def methods_of(experiment: Experiment, schedule: str) -> dict[str, str]:
+    config = experiment.config + f":{schedule}" * (schedule != "fast")
+    return {label: f"{config} {settings}".strip() for label, (settings, _) in experiment.rows.items()}
+
+
+def report(name: str, options: Namespace) -> None:
+    """Other scenes than the paper's have no published figures."""
     experiment, rows = EXPERIMENTS[name], []
-    config, names = experiment.config + f":{schedule}" * (schedule != "fast"), scenes or experiment.scenes
-    for label, (settings, published) in experiment.rows.items():
-        figures = partial(runs.over_seeds, journal, f"{config} {settings}".strip(), seeds=seeds, probed=True)
-        found = np.array([[figures(scene, metric=metric) for metric in experiment.metrics] for scene in names])
-        by_scene = {"mean": found.mean(axis=0)} if experiment.averaged else dict(zip(names, found, strict=True))
-        for (scene, (first, *others)), theirs in zip_longest(by_scene.items(), () if scenes else published):
+    methods, scenes = methods_of(experiment, options.schedule), options.scenes or experiment.scenes
+    workdir, extras = options.workdir / options.schedule / name, {"overwrite": options.overwrite}
+    comparison = hcdjax.compare(methods, scenes, options.seeds, workdir, columns=effects.columns, **extras)
+    for label, (_, published) in experiment.rows.items():
+        found = np.array([[common.over_seeds(comparison, label, x, y) for y in experiment.metrics] for x in scenes])
+        by_scene = {"mean": found.mean(axis=0)} if experiment.averaged else dict(zip(scenes, found, strict=True))
+        for (scene, (first, *others)), theirs in zip_longest(by_scene.items(), () if options.scenes else published):
             place = f", `{scene}`" * (len(by_scene) > 1)
-            rows.append([label + place, runs.cell(first, theirs), *map(runs.cell, others)])
-    print(f"\n{name}, {experiment.source}, on the {schedule} schedule. {experiment.differences}")
-    print(*(f"{scene}: {hcdjax.load_dataset(scene).description}" for scene in names), "", sep="\n")
+            rows.append([label + place, common.cell(first, theirs), *map(common.cell, others)])
+    print(f"\n{name}, {experiment.source}, on the {options.schedule} schedule. {experiment.differences}")
+    print(*(f"{scene}: {hcdjax.load_dataset(scene).description}" for scene in scenes), "", sep="\n")
     common.print_table([f"`{experiment.config}`", *map(TITLES.get, experiment.metrics)], rows)
 
 
 def main() -> None:
-    parser = common.parser(__doc__, "papers")
+    parser = common.comparing_parser(__doc__, "papers")
     parser.add_argument("names", nargs="+", choices=EXPERIMENTS)
     parser.add_argument("--schedule", default="fast", choices=("fast", "paper", "authors"))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--scenes", nargs="+", help="in place of the paper's")
     options = parser.parse_args()
-    keep_freed_memory()
     for name in options.names:
-        report(name, common.Journal(options.output), options.schedule, options.seeds, options.scenes)
+        report(name, options)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from jax import Array
 import hcdjax
 from benchmarks import common
 from hcdjax.data.statistics import scaled_sample
+from hcdjax.experiments.timing import time_calls
 
 WINDOW, STRIDE = 20, 5
 BANDS = (1, 1), (1, 3), (7, 10)
@@ -57,8 +58,8 @@ def by_sorting(xs: Array, ys: Array) -> Array:
 def compare(side: int, bands: tuple[int, int], repeats: int) -> dict[str, float]:
     x, y = images(side, bands)
     xs, ys = windows(x), windows(y)
-    ours = common.time_calls(lambda: hcdjax.affinity_prior(x, y, WINDOW, STRIDE), 3 * repeats)
-    sorting = common.time_calls(lambda: by_sorting(xs, ys), repeats)
+    ours = time_calls(lambda: hcdjax.affinity_prior(x, y, WINDOW, STRIDE), 3 * repeats)
+    sorting = time_calls(lambda: by_sorting(xs, ys), repeats)
     error = np.abs(hcdjax.affinity_prior(x, y, WINDOW, STRIDE) - averaged(by_sorting(xs, ys), side)).max()
     return {
         "ms_per_window": 1e3 * ours / len(xs),

@@ -8,8 +8,9 @@ The run must be of a named dataset.
 from dataclasses import replace
 
 import hcdjax
-from benchmarks import common, runs
+from benchmarks import common
 from hcdjax.config import with_overrides
+from hcdjax.experiments.entries import split_settings
 
 SETTINGS = (
     "crf.iterations=0",
@@ -29,7 +30,7 @@ def main() -> None:
     model, results = hcdjax.load_model(options.folder), {}
     scene = hcdjax.load_dataset(model.config.dataset, model.config.data_dir)
     for settings in ("", *options.settings):
-        config = with_overrides(model.config, runs.parse_settings(settings.split()))
+        config = with_overrides(model.config, split_settings(f"model {settings}")[1])
         metrics = hcdjax.run(scene, replace(model, config=config, limits=None, threshold=None)).metrics
         results[settings or "As it ran"] = {name: metrics[name] for name in METRICS}
     common.save(options.output, results)

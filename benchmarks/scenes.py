@@ -1,7 +1,6 @@
 """The labelled scenes of the benchmarks, in groups, and the third of each that is set aside."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -27,15 +26,13 @@ class Case(NamedTuple):
 
 
 def cases(folders: Sequence[Path] = (), named: bool = True) -> list[Case]:
-    """The named datasets, and the pairs in folders of `NAME_before`, `NAME_after` and `NAME_truth` files.
+    """The named datasets, and the labelled pairs in folders that `hcdjax.open_pairs` reads.
 
     A folder's name is its group's. In each group, the second of every three names is set aside.
     """
     groups = {group: {name: partial(hcdjax.load_dataset, name) for name in NAMED[group]} for group in NAMED if named}
     for folder in folders:
-        if not (found := _pairs(folder)):
-            raise SystemExit(f"{folder} holds no files named NAME_before, NAME_after and NAME_truth.")
-        groups.setdefault(folder.resolve().name, {}).update(found)
+        groups.setdefault(folder.resolve().name, {}).update(_pairs(folder))
     return [
         Case(group, name, number % 3 == 1, scenes[name])
         for group, scenes in groups.items()
@@ -43,12 +40,6 @@ def cases(folders: Sequence[Path] = (), named: bool = True) -> list[Case]:
     ]
 
 
-def _pairs(folder: Path) -> dict[str, partial[Scene]]:
-    files = {path.stem: path for path in folder.glob("*.*")}
-    names = (stem.removesuffix("_before") for stem in files if stem.endswith("_before"))
-    roles = {name: [files.get(f"{name}_{role}") for role in ("before", "after", "truth")] for name in names}
-    return {name: partial(_open, name, *paths) for name, paths in roles.items() if all(paths)}
-
-
-def _open(name: str, before: Path, after: Path, truth: Path) -> Scene:
-    return replace(hcdjax.open_scene(before, after, truth), name=name)
+def _pairs(folder: Path) -> dict[str, Callable[[], Scene]]:
+    pairs = hcdjax.open_pairs(folder)
+    return {name: partial(pairs.__getitem__, name) for name in pairs.names}

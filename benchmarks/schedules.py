@@ -16,8 +16,9 @@ import numpy as np
 
 import hcdjax
 from benchmarks import common
-from benchmarks.workloads import Stepper, Workload
 from hcdjax.config import DEFAULT_METHOD
+from hcdjax.experiments.timing import time_call
+from hcdjax.experiments.workloads import Stepper, Workload
 from hcdjax.methods import NAMES
 from hcdjax.runtime.allocator import keep_freed_memory
 
@@ -34,14 +35,14 @@ def measure(name: str, scene: str) -> dict[str, Any]:
         stepper, seconds = Stepper(Workload(method, model, data), stage), []
         stepper.step = stepper.step.lower(*stepper.arguments).compile()
         while len(seconds) < LEAST_STEPS or (sum(seconds) < LEAST_SECONDS and len(seconds) < stage.steps):
-            seconds.append(common.time_call(stepper))
+            seconds.append(time_call(stepper))
         model = stepper.arguments[0].model
         stages.append({"steps": stage.steps, "updates": len(stage.refresh_at), "seconds": float(np.median(seconds))})
     model = replace(model, constants=method.calibrate(model, data))
     infer = partial(method.score, model, data)
     if not np.isfinite(infer()[valid]).all():
         raise SystemExit(f"{name} gives values that are not finite.")
-    inference = common.time_call(infer)
+    inference = time_call(infer)
     peak = common.peak_gb(resource.getrusage(resource.RUSAGE_SELF))
     return {"stages": stages, "inference_seconds": inference, "peak_gb": peak}
 

@@ -8,18 +8,20 @@ from hcdjax import forks as _forks  # noqa: F401  It must see every fork from he
 __version__ = "0.4.0"
 __all__ = [
     "InputError", "Method", "Progress", "Result", "Stage", "Term", "affinity_matrix", "affinity_prior", "base_config",
-    "crossmodal_distance", "detect", "load_config", "load_dataset", "load_model", "losses", "methods", "metrics",
-    "networks", "open_scene", "run", "sample_patches", "setup", "weighted_cca",
+    "compare", "crossmodal_distance", "detect", "load_config", "load_dataset", "load_model", "losses", "methods",
+    "metrics", "networks", "open_pairs", "open_scene", "run", "sample_patches", "setup", "train", "weighted_cca",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
     from hcdjax import losses, methods, metrics, networks
-    from hcdjax.api import detect, run
+    from hcdjax.api import detect, run, train
     from hcdjax.config import base_config, load_config
     from hcdjax.core import setup
+    from hcdjax.data.collection import open_pairs
     from hcdjax.data.datasets import load_dataset
     from hcdjax.data.reading import open_scene
     from hcdjax.errors import InputError
+    from hcdjax.experiments.comparison import compare
     from hcdjax.ops.affinity import affinity_matrix, affinity_prior, crossmodal_distance
     from hcdjax.ops.cca import weighted_cca
     from hcdjax.pipeline.callbacks import Progress
@@ -40,15 +42,18 @@ else:
         "affinity_matrix": "ops.affinity",
         "affinity_prior": "ops.affinity",
         "base_config": "config",
+        "compare": "experiments.comparison",
         "crossmodal_distance": "ops.affinity",
         "detect": "api",
         "load_config": "config",
         "load_dataset": "data.datasets",
         "load_model": "runs.model",
+        "open_pairs": "data.collection",
         "open_scene": "data.reading",
         "run": "api",
         "sample_patches": "training.sampling",
         "setup": "core",
+        "train": "api",
         "weighted_cca": "ops.cca",
     }
 

@@ -1,4 +1,4 @@
-"""`detect` and `run`: from images to a map in one call."""
+"""`detect` and `run` go from images to a map in one call, and `train` from many pairs to one model."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -10,12 +10,14 @@ from hcdjax.config import DEFAULT_METHOD, load_config, with_overrides
 from hcdjax.corrections.checks import Checked
 from hcdjax.corrections.hints import Hints
 from hcdjax.corrections.requests import Requests
+from hcdjax.data.collection import PairsLike, as_pairs
 from hcdjax.data.reading import open_scene
 from hcdjax.data.reading.sources import Source
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.forks import refuse_fork
 from hcdjax.pipeline.callbacks import EVERY, Callback, Callbacks
+from hcdjax.pipeline.collection import fit_collection
 from hcdjax.result import Result
 from hcdjax.runner import Run
 from hcdjax.runs.model import Detector, load_model
@@ -109,3 +111,26 @@ def run(
     requests = Requests.read(scene.grid, hints, kinds, min_area, checks, zones)
     plan = load_config() if config is None else config
     return Run(requests, watching, folder, overwrite, name_folder).execute(scene, plan)
+
+
+def train(
+    pairs: PairsLike,
+    config: str | os.PathLike[str] | ConfigDict,
+    workdir: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    callbacks: Iterable[Callback] = (),
+    every: int = EVERY,
+) -> Detector:
+    """Trains one model on many pairs, for `run`, `detect(model=…)` or `compare` to apply to others.
+
+    Args:
+        pairs: From `open_pairs`, or its folder; or scenes. Their truths are read only if `config.use_labels` asks.
+        config: Of a method with networks, or its name or file.
+        workdir: Where the checkpoints and the model go. The same call resumes there.
+        overwrite, callbacks, every: As for `detect`. A callback's scores are those of a mosaic of some of the pairs.
+    """
+    refuse_fork()
+    config = config if isinstance(config, ConfigDict) else load_config(config)
+    folder, watching = None if workdir is None else writable(workdir), Callbacks.of(callbacks, every)
+    return fit_collection(as_pairs(pairs, config.data_dir, config.download), config, watching, folder, overwrite)

@@ -49,7 +49,7 @@ def setup(
     if no_change is not None:
         if np.shape(no_change) != pair.valid.shape:
             raise InputError(f"no_change must have the images' shape, {pair.valid.shape}, not {np.shape(no_change)}.")
-        config, data["no_change"] = with_no_change_mask(config), np.asarray(no_change, bool)
+        config, data["no_change"] = with_no_change_mask(config), np.nan_to_num(no_change).astype(bool)
     method = methods.build(config, sizes_of(data))
     if method.search:
         raise InputError("A search trains many models, which hcdjax.run does. Turn it off for a loop of your own.")

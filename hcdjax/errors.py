@@ -16,6 +16,10 @@ class InputError(ValueError):
         return printable(super().__str__(), keep="\n")
 
 
+class DifferentRunError(InputError):
+    """A folder holds the results of something else, which only the user may have replaced."""
+
+
 class TrainingError(RuntimeError):
     """Training cannot go on, as when a loss term is not finite."""
 

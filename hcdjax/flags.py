@@ -16,20 +16,20 @@ hcdjax maps what changed between two images from different sensors, without labe
   hcdjax --config=configs/demo.py                          a simulated scene, no download
   hcdjax --config=configs/xnet_texas.py[:paper]            a paper's experiment [at the published schedule]
   hcdjax --config=configs/cae.py --dataset=shuguang --config.seed=1
+  hcdjax --compare=xnet,cae,mine.py --dataset=italy,shuguang [--seeds=3] [--filter=xnet]    a paper's table
+  hcdjax --benchmark --config=xnet [--dtypes=bfloat16] [--batches=8,64] [--devices=1,4] [--trace=FOLDER]
 
 --before, --after  a product, image, address, scene.mat:variable, pattern, or files separated by commas
---before_bands, --after_bands   the bands to use, by name or from 1, such as B04,B03 or 4,3,2 or 2-8
+--before_bands, --after_bands   by name or from 1, as B04,B03 or 2-8; --nodata: a value that means no data, or none
+--pairs            a folder of many pairs, or patterns BEFORE,AFTER,TRUTH; --train: such pairs, to learn one model from
 --area             the part to map: polygons, or west,south,east,north; --zones: polygons to sum the change in
 --truth            a raster, polygons or points, for scoring only; --truth_ignore: its unlabelled value
---mask             what to leave out, such as clouds; --noproduct_mask keeps what a product's own mask marks
---no_change        not zero where nothing changed, for a method that can use it
---nodata           a value that means no data, or none; by default the files' own
+--mask             what to leave out; --noproduct_mask ignores a product's own; --no_change: where nothing changed
 --dataset          a named scene, in --data_dir or $HCDJAX_DATA_DIR; --nodownload forbids all network use
 --config           a method or config file; --config.FIELD=VALUE changes a setting
 --model            a finished run's folder, to apply without training; --tensorboard [--every=N] logs a training
 --look_for         darker or brighter maps only that kind of change, such as a flood on radar; default: any
---kinds            the kinds of change to map, numbered as in the report: 1,3; --min_area drops specks, in m²
---hints            points or polygons with a `changed` field, or a CSV of them, that correct the map
+--kinds            the kinds to map, as 1,3; --min_area drops specks, in m²; --hints: places that correct the map
 --check            draws this many places to check, for an area with error bars; --checks reads the answers
 --review           a finished run's folder, to correct and check its map in the browser; --port fixes the port
 --workdir          where results go (default: under runs/); the same command resumes, --overwrite replaces
@@ -38,12 +38,34 @@ hcdjax maps what changed between two images from different sensors, without labe
 _TEXT = (
     "before", "after", "before_bands", "after_bands", "truth", "truth_ignore", "mask", "no_change", "nodata",
     "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator", "look_for", "hints", "review",
-    "kinds", "min_area", "checks", "zones",
+    "kinds", "min_area", "checks", "zones", "pairs", "train", "compare", "filter", "dtypes", "batches", "devices",
+    "trace",
 )  # fmt: skip
 _SWITCHES = {
     "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,
-    "tensorboard": False,
+    "tensorboard": False, "benchmark": False,
 }  # fmt: skip
+_READING = "config data_dir download before_bands after_bands truth_ignore mask nodata area product_mask"
+_ONE_PAIR = "before after truth no_change"
+_TIMING = "dtypes batches devices trace"
+# The flags that each command takes, and its name in messages.
+COMMANDS = {
+    "review": (
+        f"review port process_count process_index {_READING} {_ONE_PAIR}",
+        "--review, which opens a run as it is",
+    ),
+    "benchmark": (f"benchmark compare dataset workdir before after {_TIMING} {_READING}", "--benchmark"),
+    "train": (f"train workdir overwrite tensorboard every {_READING}", "training on a collection"),
+    "compare": (
+        f"compare pairs dataset train seeds filter model look_for workdir overwrite {_READING} {_ONE_PAIR}",
+        "many runs",
+    ),
+    "run": (
+        "dataset model look_for workdir overwrite tensorboard every hints kinds min_area check checks zones port "
+        f"distributed coordinator process_count process_index {_READING} {_ONE_PAIR}",
+        "a single run",
+    ),
+}
 
 
 def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
@@ -51,7 +73,7 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
     values, settings, others = flags.FlagValues(), {}, ["hcdjax"]
     for name in _TEXT:
         flags.DEFINE_string(name, None, name, flag_values=values)
-    for name in ("process_count", "process_index", "check", "port", "every"):
+    for name in ("process_count", "process_index", "check", "port", "every", "seeds"):
         flags.DEFINE_integer(name, None, name, lower_bound=0, flag_values=values)
     for name, default in _SWITCHES.items():
         flags.DEFINE_boolean(name, default, name, flag_values=values)
@@ -76,6 +98,29 @@ def parse(arguments: Sequence[str]) -> tuple[flags.FlagValues, dict[str, str]]:
     for name in (name for name in _TEXT if values[name].value == ""):
         raise InputError(f"--{name} is empty. Give it a value, or leave it out.")
     return values, settings
+
+
+def command(values: flags.FlagValues) -> str:
+    """Which of `COMMANDS` the flags ask for. A flag that it would ignore is refused."""
+    given = {name for name in values if values[name].present}
+    has_pairs = given & {"compare", "pairs", "seeds", "filter"} or "," in (values.dataset or "")
+    asked = {
+        "review": values.review,
+        "benchmark": values.benchmark,
+        "compare": has_pairs or (values.train and given & {"dataset", "before"}),
+        "train": values.train,
+    }
+    name = next((name for name, is_asked in asked.items() if is_asked), "run")
+    taken, title = COMMANDS[name]
+    for flag in sorted(given - {*taken.split(), "benchmark", "help", "version"}):
+        remedy = "add --benchmark" if flag in _TIMING.split() else "give it to a run's own command"
+        raise InputError(f"--{flag} is not for {title}. Leave out --{flag}, or {remedy}.")
+    return name
+
+
+def words(text: str | None) -> list[str]:
+    """Those between commas or spaces."""
+    return re.findall(r"[^,;\s]+", text or "")
 
 
 def bands(text: str | None, flag: str) -> list[int | str]:

@@ -109,7 +109,7 @@ def _only_valid(values: Array, valid: Array | None) -> Array:
     if valid is None:
         return values
     _same_shape(values[..., 0], valid)
-    return _blanked(values, valid[..., None])
+    return _blanked(values, jnp.asarray(valid, bool)[..., None])
 
 
 @jax.custom_jvp

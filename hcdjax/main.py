@@ -3,10 +3,12 @@
 import gc
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
 from contextlib import closing, nullcontext
+from pathlib import Path
 from typing import Any
 
 from hcdjax import __version__, flags
@@ -35,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.help or options.version or not arguments:
             print(f"hcdjax {__version__}" if options.version else flags.HELP)
         else:
-            (_review if options.review else _run)(options, settings)
+            commands = {"run": _run, "review": _review, "train": _train, "compare": _compare, "benchmark": _benchmark}
+            return commands[flags.command(options)](options, settings) or 0
     except (InputError, TrainingError) as error:
         logger.error("Error: %s", error)
         return 2 if isinstance(error, InputError) else 1
@@ -53,27 +56,41 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: Any, settings: dict[str, str]) -> None:
-    from hcdjax.config import DEFAULT_METHOD, load_config, with_overrides
-
+def _settings(options: Any, settings: dict[str, str]) -> dict[str, Any]:
+    """Checks the flags that most commands share, and gives the settings with those that flags stand for."""
     keep_freed_memory()
     if options.model and (settings or options.look_for):
         extra = "--look_for" if options.look_for else "--config.FIELD"
         raise InputError(f"A trained --model brings its own settings. Leave out {extra}.")
-    given = {name: options[name].value for name in ("dataset", "data_dir", "download") if options[name].present}
-    own_files = {"dataset": ""} if options.before else {}
-    config = load_config(options.config or DEFAULT_METHOD, settings | given | own_files)
+    if options.every is not None and not options.tensorboard:
+        raise InputError("--every is for --tensorboard. Add that, or leave it out.")
+    if options.workdir:
+        writable(options.workdir)
+    _set_network(options.download)
+    return settings | {name: options[name].value for name in ("data_dir", "download") if options[name].present}
+
+
+def _set_network(is_allowed: bool) -> None:
+    if not is_allowed:
+        os.environ.update(PROJ_NETWORK="OFF", HF_HUB_OFFLINE="1")  # Both may fetch files of their own accord.
+
+
+def _config(options: Any, settings: dict[str, Any]) -> Any:
+    from hcdjax.config import DEFAULT_METHOD, load_config, with_overrides
+
+    config = load_config(options.config or DEFAULT_METHOD, settings)
     if options.look_for:
         if "look_for" not in config:
             raise InputError("This method cannot use --look_for. Leave it out, or use the default method.")
         config = with_overrides(config, {"look_for": options.look_for})
-    if not config.download:
-        os.environ.update(PROJ_NETWORK="OFF", HF_HUB_OFFLINE="1")  # Both may fetch files of their own accord.
-    if options.workdir:
-        writable(options.workdir)
+    _set_network(config.download)
+    return config
+
+
+def _run(options: Any, settings: dict[str, str]) -> None:
+    dataset = {"dataset": "" if options.before else options.dataset} if options.before or options.dataset else {}
+    config = _config(options, _settings(options, settings) | dataset)
     kinds, min_area = flags.kinds(options.kinds), flags.area(options.min_area)
-    if options.every is not None and not options.tensorboard:
-        raise InputError("--every is for --tensorboard. Add that, or leave it out.")
     if options.tensorboard and options.model:
         raise InputError("--tensorboard shows training, and a --model is not trained. Leave one out.")
     if options.port is not None:
@@ -117,6 +134,107 @@ def _run(options: Any, settings: dict[str, str]) -> None:
     print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")
 
 
+def _train(options: Any, settings: dict[str, str]) -> None:
+    config = _config(options, _settings(options, settings))
+    board = _tensorboard(options.every) if options.tensorboard else None
+    from hcdjax.config import method_name
+    from hcdjax.data.collection import as_pairs
+
+    pairs = as_pairs(options.train, config.data_dir, config.download, **_reading(options))
+    folder = _folder(options, method_name(config), "trained", options.train, f"seed{config.seed}")
+    from hcdjax.api import train
+
+    with closing(board) if board else nullcontext():
+        watching = {"callbacks": [board], "every": board.every} if board else {}
+        train(pairs, config, folder, overwrite=options.overwrite, **watching)
+    labels = " with labels" * config.use_labels
+    print(f"Trained{labels} on {len(pairs):,} pairs. Apply it with --model={printable(folder)}")
+
+
+def _compare(options: Any, settings: dict[str, str]) -> int:
+    """One method with one seed gives each pair a folder of its name."""
+    from hcdjax.config import DEFAULT_METHOD
+    from hcdjax.data.collection import as_pairs
+
+    given = _settings(options, settings) | ({"look_for": options.look_for} if options.look_for else {})
+    if options.compare and (options.config or options.model):
+        raise InputError("--compare lists all the methods and models. Leave out --config and --model.")
+    if options.model and (options.train or options.seeds):
+        raise InputError("A --model is not trained again. Leave out --train and --seeds.")
+    config = _config(options, {name: x for name, x in given.items() if name in ("data_dir", "download")})
+    pairs = _pairs(options, config)
+    others = options.train and as_pairs(options.train, config.data_dir, config.download, **_reading(options))
+    from hcdjax.experiments.comparison import Options, compared
+    from hcdjax.runs.model import load_model
+
+    is_flat = not options.compare and options.seeds is None
+    name = options.model or options.config or DEFAULT_METHOD
+    methods = options.compare or ({Path(name).name: load_model(name, config)} if options.model else [name])
+    folder = _folder(options, name if is_flat else "comparison", options.pairs or options.dataset or pairs.names[0])
+    seeds = 1 if options.seeds is None else options.seeds
+    found = compared(
+        methods, pairs, folder, Options(seeds, given, {}, others, options.filter, None, options.overwrite, is_flat)
+    )
+    print(f"{found}\n\nOpen {printable(folder)}/report.html")
+    if failed := [row for row in found.rows if row["error"]]:
+        causes = f"\nThe first was {failed[0]['method']} on {failed[0]['pair']}: {failed[0]['error']}"
+        logger.error("%d of %d runs failed. The same command tries them again.%s", len(failed), len(found.rows), causes)
+    return 1 if failed else 0
+
+
+def _pairs(options: Any, config: Any) -> Any:
+    from hcdjax.data.collection import as_pairs
+
+    datasets = flags.words(options.dataset)
+    if options.pairs and (datasets or options.before or options.after):
+        raise InputError("--pairs names all the images. Leave out --dataset, --before and --after.")
+    if (options.pairs or datasets[1:]) and (options.truth or options.no_change):
+        raise InputError("--truth and --no_change belong to one pair. Give the truths as a third pattern of --pairs.")
+    if not (options.pairs or datasets or options.before or config.dataset):
+        raise InputError("Give the pairs to map: --pairs=FOLDER, --dataset=italy,shuguang, or --before and --after.")
+    if options.before or not (options.pairs or datasets):
+        return as_pairs(_scene(options, config))
+    return as_pairs(options.pairs or datasets, config.data_dir, config.download, **_reading(options))
+
+
+def _benchmark(options: Any, settings: dict[str, str]) -> int:
+    """Without a method, it times the operations and all the shipped methods."""
+    from hcdjax.config import with_overrides
+    from hcdjax.experiments.benchmark import Benchmark, Variations
+    from hcdjax.experiments.entries import entries_of
+    from hcdjax.experiments.workloads import random_pair
+    from hcdjax.methods import NAMES
+    from hcdjax.pair import Pair
+    from hcdjax.runtime.progress import quiet
+
+    given, chosen = _settings(options, settings), options.compare or (options.config and [options.config])
+    if options.compare and options.config:
+        raise InputError("--compare lists all the methods. Leave out --config.")
+    entries = entries_of(chosen or NAMES, ["pair"], given, {})
+    dtypes = flags.words(options.dtypes or settings.get("dtype"))
+    variations = Variations.of(dtypes, flags.words(options.batches), flags.words(options.devices))
+    pair, config = random_pair(256), with_overrides(entries[0].config, {"dataset": options.dataset or ""})
+    if options.dataset or options.before or options.after:
+        scene = _scene(options, config)
+        pair = Pair(*scene.sample(config.sample_pixels, scene.read))
+    folder = _folder(options, "benchmark", options.compare or options.config or "all")
+    benchmark = Benchmark(pair, variations, options.trace and writable(options.trace))
+    with quiet():
+        table, agrees = benchmark.run(entries, not chosen, folder)
+    print(f"{table.as_text()}\n\nThe figures are in {printable(folder)}/benchmark.json")
+    if not agrees:
+        logger.error("Error: some values differ too much from the CPU's, or are not finite. See the last column.")
+    return 0 if agrees else 1
+
+
+def _folder(options: Any, *names: str) -> Path:
+    """The `--workdir`, or else one under `runs` that is named after these words and paths."""
+    last = (Path(os.path.abspath(re.split(r"[*?]", name)[0])).name.removesuffix(".py") for name in names)
+    return writable(
+        options.workdir or Path("runs", "_".join(re.sub(r"[^\w.]+", "-", x.strip("()"))[:60] for x in last))
+    )
+
+
 def _tensorboard(every: int | None) -> Any:
     from hcdjax.pipeline.callbacks import EVERY
     from hcdjax.pipeline.tensorboard import TensorBoard
@@ -131,9 +249,10 @@ def _summary(metrics: dict[str, Any]) -> str:
         scores = "".join(f", {name} {values[name]:.3f}" for name in ("kappa", "oa", "auc") if name in values)
         return f"{values['changed_fraction']:.1%}{scores}"
 
+    changed = "Changed, by a supervised model" if "supervised" in metrics else "Changed"
     if "unaided" not in metrics:
-        return f"Changed: {figures(metrics)}."
-    return f"Changed, with {metrics['aid']}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
+        return f"{changed}: {figures(metrics)}."
+    return f"{changed}, with {metrics['aid']}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
 
 
 def _checked(checked: dict[str, Any]) -> str:
@@ -157,18 +276,7 @@ def _review(options: Any, settings: dict[str, str]) -> None:
     """The run has its settings. Flags may only say where its inputs and its method's code are now."""
     from hcdjax.config import load_config
 
-    unused: tuple[str, ...] = (
-        "model",
-        "workdir",
-        "overwrite",
-        "dataset",
-        "look_for",
-        "hints",
-        "distributed",
-        "coordinator",
-    )
-    unused += ("kinds", "min_area", "check", "checks", "zones", "tensorboard", "every")
-    for name in (*(f"config.{field}" for field in settings), *(name for name in unused if options[name].present)):
+    for name in (f"config.{field}" for field in settings):
         raise InputError(f"--review opens a run as it is. Leave out --{name}, or give it to the run's own command.")
     places = {
         name: options[name].value for name in ("before", "after", "data_dir", "download") if options[name].present

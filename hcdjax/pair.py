@@ -31,7 +31,7 @@ class Pair(NamedTuple):
             sizes = " and ".join(map(str, shapes))
             raise InputError(f"The arrays must have the same rows and columns, not {sizes}. `detect` resamples them.")
         usable = ~np.isnan(images[0].sum(axis=-1) + images[1].sum(axis=-1))
-        usable &= True if valid is None else np.asarray(valid, bool)
+        usable &= True if valid is None else np.nan_to_num(valid).astype(bool)
         if not usable.any():
             raise InputError("No pixel is valid in both images. Check for NaN, and that `valid` marks what is kept.")
         return cls(images[0], images[1], usable).blanked()

@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -89,4 +90,7 @@ def cli(capfd):
         status = main([str(argument) for argument in arguments])
         return status, "".join(capfd.readouterr())
 
-    return run
+    yield run
+    logger = logging.getLogger("hcdjax")  # Its handler writes to this test's output.
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.NOTSET)

@@ -49,11 +49,12 @@ TINY = {
         "train.patch": 8,
         "train.overlap": 2,
     },
+    "irg_mcs": {"superpixels": 100},
     "irmad": {},
     "prior": {"prior.scales": ((1, 10), (2, 10))},
     "cross_prediction": {},
 }
-TRAINED = [name for name in TINY if name not in ("irmad", "prior", "cross_prediction")]
+TRAINED = [name for name in TINY if name not in ("irg_mcs", "irmad", "prior", "cross_prediction")]
 
 
 def tiny_config(name, settings=()):

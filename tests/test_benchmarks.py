@@ -1,24 +1,20 @@
-"""Every benchmark runs at a tiny size, and the speed benchmark counts rightly."""
+"""Every benchmark runs at a tiny size."""
 
 import json
 import runpy
 import sys
 from importlib.util import find_spec
+from itertools import product
 from unittest import mock
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hcdjax
-from benchmarks import baselines, papers, runs
-from benchmarks.accelerator import Outcome, compare
-from benchmarks.common import Journal
+from benchmarks import baselines, common, papers
 from benchmarks.large_scenes import write_pair
-from benchmarks.operations import count_operations
 from hcdjax.data.datasets.simulated import simulate
-from hcdjax.ops.convolution import convolve
+from hcdjax.experiments.entries import entries_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*found in sys.modules")]
 needs_peers = pytest.mark.skipif(not find_spec("tensorflow") or not find_spec("torch"), reason="needs the peers extra")
@@ -36,6 +32,18 @@ def benchmark(tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture
+def compared(tmp_path, monkeypatch, capsys):
+    """Runs a benchmark that is made of comparisons, and gives what it prints."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments, f"--workdir={tmp_path / 'out'}"])
+        runpy.run_module(f"benchmarks.{name}", run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 def kappa(scene, method):
     return hcdjax.run(scene, hcdjax.load_config(method)).metrics["kappa"]
 
@@ -46,14 +54,10 @@ def test_prior_races_a_sort_that_gives_the_same_values(benchmark):
     assert figures["ratio"] == pytest.approx(figures["sorting_ms"] / figures["ms_per_window"])
 
 
-def test_accuracy_reports_the_kappa_of_a_run_with_its_settings(benchmark, capsys):
-    results = benchmark("accuracy", "--methods", "irmad", "irmad threshold=1.0", "--scenes", "simulated", "--seeds=2")
-    expected = kappa(hcdjax.load_dataset("simulated"), "irmad")
-    assert {key: figures["kappa"] for key, figures in results.items()} == {
-        "irmad|simulated|0": pytest.approx(expected, abs=1e-4),
-        "irmad threshold=1.0|simulated|0": 0,
-    }
-    assert f"| `irmad` | {round(expected, 4):.3f} |" in capsys.readouterr().out
+def test_accuracy_reports_the_kappa_of_a_run_with_its_settings(compared):
+    table = compared("accuracy", "--methods", "irmad", "irmad threshold=1.0", "--scenes", "simulated", "--seeds=1")
+    assert f"| `irmad` | {kappa(hcdjax.load_dataset('simulated'), 'irmad'):.3f} |" in table
+    assert "| `irmad threshold=1.0` | 0.000 |" in table
 
 
 def test_checks_simulates_answers_from_the_truth(benchmark):
@@ -63,7 +67,7 @@ def test_checks_simulates_answers_from_the_truth(benchmark):
 
 
 def test_a_cell_has_the_mean_the_spread_and_the_published_figure():
-    assert runs.cell([0.1, 0.2, 0.6], 0.5) == "0.300 ±0.265 (0.500)"
+    assert common.cell([0.1, 0.2, 0.6], 0.5) == "0.300 ±0.265 (0.500)"
 
 
 def test_baselines_find_what_they_are_said_to():
@@ -71,30 +75,28 @@ def test_baselines_find_what_they_are_said_to():
     patch = np.zeros((60, 60), bool)
     patch[10:30, 30:55] = True
     scene = hcdjax.open_scene(ground, 5 * ground + 20 * patch, patch)
-    assert baselines.agreement(baselines.otsu_after(scene), scene)["kappa"] > 0.9
-    assert baselines.agreement(baselines.dark_after(scene), scene)["kappa"] < -0.2
+    assert hcdjax.run(scene, baselines.CONFIGS["otsu_after"]).metrics["kappa"] > 0.9
+    assert hcdjax.run(scene, baselines.config_of(baselines.dark_after)).metrics["kappa"] < -0.2
     scene = hcdjax.open_scene(ground, 5 * ground - 3 * patch, patch)
-    assert baselines.agreement(baselines.grey_difference(scene), scene)["kappa"] > 0.85
+    assert hcdjax.run(scene, baselines.CONFIGS["grey_difference"]).metrics["kappa"] > 0.85
 
 
 @pytest.mark.parametrize("schedule", ["fast", "paper"])
-def test_every_row_of_the_papers_is_a_config_of_its_own(schedule, monkeypatch, tmp_path, capsys):
-    configs = []
+def test_every_row_of_the_papers_is_a_config_of_its_own(schedule, compared, monkeypatch):
+    def compare(methods, scenes, seeds, workdir, **_):
+        entries = entries_of(methods, scenes, {}, {})
+        assert {entry.config.schedule for entry in entries} == {schedule}
+        assert len({repr(entry.config) for entry in entries}) == len(entries), workdir
+        runs = product(methods, scenes, (0, 0.1))
+        return mock.Mock(
+            rows=[{"method": x, "pair": y, "kappa": z, "unfiltered_auc": 0.7, "error": ""} for x, y, z in runs]
+        )
 
-    def run(scene, config):
-        configs.append(config)
-        return mock.Mock(metrics=dict.fromkeys(("kappa", "oa", "auc"), config.seed / 10))
-
-    monkeypatch.setattr(hcdjax, "run", run)
+    monkeypatch.setattr(hcdjax, "compare", compare)
     monkeypatch.setattr(hcdjax, "load_dataset", lambda name: mock.Mock(description="An edition."))
-    monkeypatch.setattr(jax, "clear_caches", list)
-    monkeypatch.setattr(runs, "_probes", lambda model, scene: {"raw_auc": 0.7})
-    for name in papers.EXPERIMENTS:
-        configs.clear()
-        papers.report(name, Journal(tmp_path / f"{name}.json"), schedule, seeds=2)
-        assert {config.schedule for config in configs} == {schedule}
-        assert len({repr(config) for config in configs}) == len(configs), name
-    assert "| No Cycle | 0.050 ±0.071 (0.387) | 0.700 ±0.000 |" in capsys.readouterr().out
+    assert "| No Cycle | 0.050 ±0.071 (0.387) | 0.700 |" in compared(
+        "papers", *papers.EXPERIMENTS, f"--schedule={schedule}"
+    )
 
 
 def test_refilter_gives_what_a_run_with_that_filter_would(benchmark, tmp_path):
@@ -112,23 +114,22 @@ def in_decibels(seed):
     return before, 10 * np.log10(after), truth
 
 
-def test_default_method_scores_a_folder_and_keeps_a_third_aside(benchmark, tmp_path, capsys):
+def test_default_method_scores_a_folder_and_keeps_a_third_aside(compared, tmp_path):
     (tmp_path / "floods").mkdir()
     for name, seed in (("a", 0), ("b", 1)):
         for role, values in zip(("before", "after", "truth"), in_decibels(seed), strict=True):
             np.save(tmp_path / f"floods/{name}_{role}.npy", values)
     folder = "--nonamed", f"--folders={tmp_path / 'floods'}"
-    results = benchmark("default_method", "scenes", "whole", "warnings", "look_for", "invariance", *folder)
-    results = {key.removeprefix("cross_prediction|floods/"): figures for key, figures in results.items()}
-    assert {key.split("|")[0] for key in results} == {"a"}
+    tables = compared("default_method", "scenes", "whole", "warnings", "look_for", *folder)
+    figures = {name: cell for name, cell, *_ in (line[2:-2].split(" | ") for line in tables.splitlines())}
+    assert ("| floods | a |" in tables, "| floods | b |" in tables) == (True, False)
     expected = kappa(hcdjax.open_scene(*in_decibels(0)), "cross_prediction")
-    assert results["a||"]["figure"] == pytest.approx(expected, abs=1e-4)
-    assert results["a||shifted by (9, -6)"]["figure"] == pytest.approx(expected, abs=0.05)
-    assert results["a||"]["best choice"] >= expected - 1e-6
+    assert float(figures["as it is"]) == pytest.approx(expected, abs=1e-3)
+    assert float(figures["best choice of kinds"]) >= expected - 1e-3
     for stress in ("under an illumination gradient", "beside a second kind"):
-        assert 0.7 < results[f"a||{stress}"]["figure"] != results["a||"]["figure"]
-    assert "all | 0 of 0 | 0 of 0 | 0 of 1 |" in capsys.readouterr().out
-    assert (tmp_path / "out.png").exists()
+        assert 0.7 < float(figures[stress]) != float(figures["as it is"])
+    assert "all | 0 of 0 | 0 of 0 | 0 of 1 |" in tables
+    assert (tmp_path / "out/contact_sheet.png").exists()
 
 
 def test_large_scenes_measures_the_method_that_it_names(benchmark, tmp_path):
@@ -144,31 +145,6 @@ def test_peers_compute_the_same_values(benchmark):
     results = benchmark("peers", "xnet", "prior", "--tiny")
     errors = {name: peer["error"] for peers in results.values() for name, peer in peers.items()}
     assert errors == pytest.approx({"keras": 0, "torch": 0, "tensorflow": 0}, abs=5e-3)
-
-
-def test_speed_traces_every_case(benchmark, tmp_path):
-    cases = benchmark("speed", "--tiny", "--methods", "sccn", "cross_prediction", f"--trace={tmp_path}")["cases"]
-    assert len(cases) == 4 + 2 + 2  # The pure functions, SCCN's two stages, and each method's inference.
-    assert all(value > 0 for case in cases.values() for value in case.values())
-    assert len(list(tmp_path.rglob("perfetto_trace.json.gz"))) == len(cases)
-
-
-def test_accelerator_holds_every_case_to_a_second_process(benchmark, tmp_path):
-    rows = benchmark("accelerator", "--tiny", "--methods", "xnet")
-    assert len(rows) == 4 + 2
-    assert all(row["agrees"] for row in rows.values())
-    assert "| 1 × cpu, ms |" in (tmp_path / "out.md").read_text()
-    off, right = (Outcome(1e-3, [np.ones(4), np.full(4, value)], 1.0) for value in (2.02, 2.0))
-    assert (compare(off, right)["error"], compare(off, right)["agrees"]) == (pytest.approx(0.01), False)
-
-
-def test_operations_are_counted_through_loops_and_as_a_direct_convolution():
-    def count(function, *shapes):
-        return count_operations(jax.make_jaxpr(function)(*map(jnp.ones, shapes)).jaxpr)
-
-    assert count(lambda a, b: jax.lax.map(lambda x: jnp.exp(x @ b), a), (5, 2, 3), (3, 4)) == 5 * 2 * 4 * (2 * 3 + 1)
-    gradient = jax.grad(lambda kernel, images: convolve(images, kernel).sum())  # Needs no forward pass.
-    assert count(gradient, (3, 3, 16, 20), (2, 48, 50, 16)) == 2 * (2 * 48 * 50) * (9 * 16 * 20)
 
 
 def test_schedules_takes_real_steps_and_counts_them(benchmark, capsys):

@@ -5,7 +5,7 @@ import numpy as np
 
 import hcdjax
 from benchmarks.peers.problem import Problem, Trainer
-from benchmarks.workloads import Stepper, Workload
+from hcdjax.experiments.workloads import Stepper, Workload, random_pair
 from hcdjax.training.model import Tree
 from hcdjax.training.step import Objective, total
 
@@ -15,7 +15,7 @@ SIDE = 256
 
 def problem(method: str, settings: dict[str, float]) -> Problem:
     config = hcdjax.load_config(f"{method}:paper", settings)
-    built, model, data = Workload.of(config, SIDE)
+    built, model, data = Workload.of(config, random_pair(SIDE))
     (stage,) = built.stages
     batch = jax.device_get(jax.jit(stage.sample)(jax.random.key(0), data))
     return Problem(
@@ -42,7 +42,7 @@ def layers(params: Tree) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
 def trainer(problem: Problem, setting: str) -> Trainer:
     """The step of a real run, which unlike the peers' also cuts and flips a new batch."""
     settings = problem.settings | {"network.dropout": problem.dropout}
-    workload = Workload.of(hcdjax.load_config(f"{problem.method}:paper", settings), SIDE)
+    workload = Workload.of(hcdjax.load_config(f"{problem.method}:paper", settings), random_pair(SIDE))
     (stage,), key = workload.method.stages, jax.random.key(0)
 
     @jax.jit

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from benchmarks.common import time_call
+from hcdjax.experiments.timing import time_call
 from hcdjax.runtime.allocator import keep_freed_memory
 
 ENVIRONMENT = {

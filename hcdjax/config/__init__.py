@@ -19,6 +19,7 @@ from hcdjax.errors import InputError, unknown
 DEFAULT_METHOD = "cross_prediction"
 SCHEDULES = ("fast", "paper")
 INCIDENTAL = ("data_dir", "download", "checkpoint_seconds")  # These do not change a run's result.
+ADDED = {"align", "use_labels"}  # Shared settings that a config written for an earlier release may lack.
 
 
 def base_config(method: str | Callable[..., Any], schedule: str = "fast", others: Sequence[str] = ()) -> ConfigDict:
@@ -47,6 +48,7 @@ def base_config(method: str | Callable[..., Any], schedule: str = "fast", others
         "tile": 512,
         "sample_pixels": 2**21,  # A larger scene is learnt from a sample of about this size.
         "checkpoint_seconds": 60.0,
+        "use_labels": False,  # Training on a collection then hands its truths to the terms.
     }
     return ConfigDict(settings, type_safe=False)
 
@@ -70,7 +72,7 @@ def load_config(name: str | os.PathLike[str] = DEFAULT_METHOD, settings: Mapping
     if schedule and not inspect.signature(get_config).parameters:
         raise InputError(f"{path.name} has only one schedule. Leave out ':{schedule}'.")
     config = get_config(schedule) if schedule else get_config()
-    if not isinstance(config, ConfigDict) or not set(base_config("").keys()) - {"align"} <= set(config.keys()):
+    if not isinstance(config, ConfigDict) or not set(base_config("").keys()) - ADDED <= set(config.keys()):
         raise InputError(f"get_config() in {path} must return what hcdjax.base_config() gives it, with its additions.")
     return with_overrides(config, settings or {})
 

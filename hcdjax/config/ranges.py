@@ -95,6 +95,8 @@ BY_METHOD: dict[str, Allowed] = {
         fractions="network.active_share grid.active_share no_change.trusted_share no_change.anomaly_share",
         layers="network.widths grid.widths",
     ),
+    "irg_mcs": _allowed(positive="superpixels compactness iterations")
+    | {"data_weight": Range(is_positive=True, below=1)},
     "irmad": _allowed("iterations ridge"),
     "prior": {},
     "cross_prediction": {

@@ -48,6 +48,8 @@ def _metrics(current: Corrected) -> dict[str, Any]:
     for warning in warnings:
         logger.warning("%s", warning)
     result = {**figures(current.maps, scene), "hints": len(corrections.hints), "warnings": warnings}
+    if detection.detector.config.use_labels:
+        result["supervised"] = True
     if checks:
         result["checked"] = checked(current, checks)
     in_map = detection.kinds_in_map(corrections.kinds)

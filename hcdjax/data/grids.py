@@ -16,6 +16,7 @@ from hcdjax.data.raster import WGS84, Grid, Raster, crs_name
 from hcdjax.errors import InputError
 from hcdjax.tiling.window import Window
 
+ROUNDING = 0.003  # Of a side. A pixel more or less is an accident only in an image for which it is this little.
 TOLERANCE = 0.01  # Pixels by which two grids may differ and still be the same.
 logger = logging.getLogger(__name__)
 
@@ -147,6 +148,10 @@ def _placed(raster: Raster, grid: Grid, beside: Raster, quiet: bool = False) -> 
                 return replace(raster, grid=assumed).warned(warning)
         remedy = "Assign the missing CRS, as by gdal_edit -a_srs."
         raise _mismatch("cannot be aligned, as one has coordinates but no CRS", raster, beside, remedy)
+    gaps = np.abs(np.subtract(own.window.shape, grid.window.shape))
+    if gaps.max() == 1 and (gaps <= ROUNDING * np.array(grid.window.shape)).all():  # As publishers' tiles may.
+        warning = f"{raster.name} and {beside.name} differ in size by one pixel. Their upper left corners are matched."
+        return replace(raster, grid=grid, fetch=raster.read, other_reading=None).warned(warning)
     if own.window != grid.window:
         remedy = "Georeference both, or crop and resample them to one size."
         raise _mismatch("differ in size and are not both georeferenced", raster, beside, remedy)

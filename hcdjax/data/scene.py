@@ -1,6 +1,7 @@
 """Two images on one grid, perhaps with a truth, and the pair of arrays that is read from them."""
 
-from collections.abc import Callable, Sequence
+import hashlib
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -58,6 +59,11 @@ class Scene:
         if self.mask:
             valid &= self.mask.read(window)[..., 0] != 1
         return Pair(before, after, valid).blanked()
+
+    def digest(self, roles: Collection[str] | None = None) -> str:
+        """The SHA-256 of the pixels of these rasters, by default of all."""
+        digests = {role: x.digest() for role, x in self.rasters.items() if roles is None or role in roles}
+        return hashlib.sha256(repr(digests).encode()).hexdigest()
 
     @cached_property
     def extent(self) -> Window:

@@ -12,7 +12,7 @@ from hcdjax.errors import InputError, unknown
 from hcdjax.training.method import Method, Sizes
 
 if TYPE_CHECKING:
-    from . import acenet, cae, can, ccdf, cross_prediction, dccae, irmad, prior, sccn, sparse_residual, xnet  # noqa: F401
+    from . import acenet, cae, can, ccdf, cross_prediction, dccae, irg_mcs, irmad, prior, sccn, sparse_residual, xnet  # noqa: F401
 
 NAMES = (
     "acenet",
@@ -21,6 +21,7 @@ NAMES = (
     "ccdf",
     "cross_prediction",
     "dccae",
+    "irg_mcs",
     "irmad",
     "prior",
     "sccn",

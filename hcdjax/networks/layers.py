@@ -5,6 +5,7 @@ from collections.abc import Callable
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.linen.dtypes import promote_dtype
 from jax import Array, lax
 
 from hcdjax.ops.convolution import convolve
@@ -22,7 +23,27 @@ class Conv(nn.Module):
         kernel = self.param("kernel", nn.initializers.glorot_normal(), shape, jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
         products = images @ kernel[0, 0] if self.size == 1 else convolve(images, kernel.astype(images.dtype))
-        return products + jnp.expand_dims(bias, range(products.ndim - 1))
+        return _biased(products, bias)
+
+
+class Dense(nn.Module):
+    """At full precision: the rounding of a TPU's default products is as large as a good autoencoder's residual."""
+
+    features: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        kernel = self.param("kernel", nn.initializers.glorot_uniform(), (x.shape[-1], self.features), jnp.float32)
+        bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
+        x, kernel = promote_dtype(x, kernel)
+        return _biased(jnp.dot(x, kernel, precision="highest"), bias)
+
+
+def _biased(products: Array, bias: Array) -> Array:
+    """In at least float32, since a CPU would sum the bias's gradient in bfloat16, where a long sum stops growing."""
+    wide = jnp.float64 if products.dtype == jnp.float64 else jnp.float32
+    total = products.astype(wide) + jnp.expand_dims(bias.astype(wide), range(products.ndim - 1))
+    return total.astype(products.dtype) if products.dtype == bias.dtype else total
 
 
 def dropout(x: Array, rate: float, key: Array | None, layer: int = 0) -> Array:
@@ -59,10 +80,7 @@ def identity(x: Array) -> Array:
 
 
 class MLP(nn.Module):
-    """Dense layers on the last axis: [..., C] → [..., widths[-1]].
-
-    At full precision: the rounding of a TPU's default products is as large as a good autoencoder's residual.
-    """
+    """Dense layers on the last axis: [..., C] → [..., widths[-1]]."""
 
     widths: tuple[int, ...]
     activation: Callable[[Array], Array] = nn.relu
@@ -72,5 +90,5 @@ class MLP(nn.Module):
     def __call__(self, x: Array, train: bool = False) -> Array:
         for layer, width in enumerate(self.widths):
             x = self.activation(x) if layer else x
-            x = nn.Dense(width, precision="highest", kernel_init=nn.initializers.glorot_uniform())(x)
+            x = Dense(width)(x)
         return self.output(x)

@@ -1,6 +1,7 @@
 """Aligns, samples and scales the scene, and builds the method: all that is quick, and may still fail on bad input."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -10,14 +11,19 @@ from hcdjax.config import method_name, with_overrides
 from hcdjax.core import sizes_of, training_data, with_no_change_mask
 from hcdjax.data.scene import Scene
 from hcdjax.data.statistics import matched_to_model, scaled_sample
+from hcdjax.errors import InputError
 from hcdjax.pipeline.align import align
 from hcdjax.runs.detection import Detection, preview_of
-from hcdjax.runs.model import Detector
+from hcdjax.runs.model import Detector, label_keys
 from hcdjax.runs.released import warn_of_retired
 from hcdjax.runs.released.reading import as_the_model_knew
 from hcdjax.training.method import empty_model
 from hcdjax.training.model import Tree
 
+LEARNT = "The model has learnt from this pair's truth, so its map is not scored against it."
+NEEDS_OTHER_PAIRS = (
+    "A method that uses labels cannot learn from a pair that it maps. Train it on others: --train=FOLDER."
+)
 logger = logging.getLogger(__name__)
 
 
@@ -25,12 +31,14 @@ def prepare(scene: Scene, plan: ConfigDict | Detector) -> tuple[Detection, Tree 
     """A detection that has no maps yet, and its training data, which holds no truth. A trained model needs none."""
     logger.info("Scene: %s; %s. %s", scene.name, scene.grid, scene.description)
     if isinstance(plan, Detector):
-        scene = matched_to_model(as_the_model_knew(scene, plan.scalings), plan.scalings)
-        plan.check(scene)
-        logger.info("Applying a trained %s model to %s pixels.", method_name(plan.config), f"{scene.extent.pixels:,}")
-        scene = align(scene, plan.config)
-        return Detection(scene, plan, preview_of(scene)), None
+        return _prepare_applying(scene, plan), None
     config = with_overrides(plan, {})
+    if config.use_labels:
+        raise InputError(NEEDS_OTHER_PAIRS)
+    return prepare_training(scene, config)
+
+
+def prepare_training(scene: Scene, config: ConfigDict) -> tuple[Detection, Tree]:
     warn_of_retired(config)
     logger.info("Method: %s, on the %s schedule, seed %d.", method_name(config), config.schedule, config.seed)
     scene = align(scene, config)
@@ -44,6 +52,17 @@ def prepare(scene: Scene, plan: ConfigDict | Detector) -> tuple[Detection, Tree 
         data["places"] = sample_positions(scene, config)
     detector = Detector(config, sizes_of(data), method, empty_model(method), scalings)
     return Detection(scene, detector, preview_of(scene)), data
+
+
+def _prepare_applying(scene: Scene, detector: Detector) -> Detection:
+    is_learnt = scene.truth and detector.labelled and detector.labelled & label_keys(scene)
+    scene = matched_to_model(as_the_model_knew(scene, detector.scalings), detector.scalings)
+    if is_learnt:
+        scene = replace(scene, truth=None, after=scene.after.warned(LEARNT))
+    detector.check(scene)
+    logger.info("Applying a trained %s model to %s pixels.", method_name(detector.config), f"{scene.extent.pixels:,}")
+    scene = align(scene, detector.config)
+    return Detection(scene, detector, preview_of(scene))
 
 
 def sample_positions(scene: Scene, config: ConfigDict) -> np.ndarray:

@@ -21,6 +21,7 @@ from hcdjax.tiling import devices
 from hcdjax.tiling.tiles import Arrays, map_tiles
 from hcdjax.tiling.window import Window, cut
 from hcdjax.training.model import Tree
+from hcdjax.training.scoring import unfiltered
 
 CRF_REACH = 7  # In spatial sigmas. What the mean field carries further is lost in rounding.
 
@@ -58,8 +59,10 @@ def _filter(later_bands: float, **crf: Any) -> Callable[[Any, Any], Arrays]:
 
 def unfiltered_score(detection: Detection, data: Tree | None = None) -> np.ndarray:
     """The score [H, W] without the blur and the CRF. It is computed again, as few runs need it and maps are large."""
-    detector = detection.detector
-    if detection.maps.scores is not None and not detector.config.smoothing and not detector.config.crf.iterations:
+    detector, method = detection.detector, detection.detector.method
+    if not method.tiled:
+        detector = replace(detector, method=replace(method, measure=lambda *given: unfiltered(method.measure(*given))))
+    elif detection.maps.scores is not None and not detector.config.smoothing and not detector.config.crf.iterations:
         return np.array(detection.maps.scores)
     config = from_fields(dict(fields(detector.config)) | {"smoothing": 0.0, "crf.iterations": 0})
     detector = replace(detector, config=config, limits=None if detector.config.smoothing else detector.limits)

@@ -1,25 +1,30 @@
-"""Applies the detector to the whole scene, in tiles."""
+"""Applies the detector to the whole scene, in tiles unless its method cannot be tiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+from scipy import ndimage
 
 from hcdjax.core import training_data
 from hcdjax.data.scene import Scene
 from hcdjax.ops.difference import distance_range
 from hcdjax.pair import Pair
 from hcdjax.pipeline.prepare import sample_positions
-from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS, Detection, Maps
+from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS, Detection, Maps, from_preview
+from hcdjax.runs.model import Detector
 from hcdjax.runtime.scratch import blank
 from hcdjax.tiling.pairs import map_pair_tiles
 from hcdjax.tiling.window import Overview, Window, overview
 from hcdjax.training.method import with_reach
 from hcdjax.training.model import Tree
-from hcdjax.training.scoring import evenly_lit, tile_function
+from hcdjax.training.scoring import evenly_lit, tile_function, whole_maps
+
+Reader = Callable[[Window], Pair]
 
 
 def score(detection: Detection, data: Tree | None, scratch: Path | None) -> Detection | None:
@@ -28,13 +33,12 @@ def score(detection: Detection, data: Tree | None, scratch: Path | None) -> Dete
     With a folder, the maps go only to the process that writes there. The others get None.
     """
     scene, detector = detection.scene, detection.detector
-    config, shape, model = detector.config, scene.grid.window.shape, with_reach(detector.method, detector.model)
-    function, reach = tile_function(detector.method.measure, model, detector.sizes[:2], config.smoothing)
-    options = {"halo": reach.halo, "stride": reach.stride, "size": config.tile, "everywhere": scratch is None}
+    config, shape, read = detector.config, scene.grid.window.shape, _reader(detection, data)
+    pieces = _in_tiles if detector.method.tiled else _at_once
     scores: Any = None
     kinds: Any = None
     views: dict[str, Overview] = {}
-    for tile, maps in map_pair_tiles(function, model, _reader(detection, data), scene.extent, label="score", **options):
+    for tile, maps in pieces(detector, read, scene.extent, everywhere=scratch is None):
         values = maps.pop("score" if "score" in maps else "distances")
         scores = blank(shape + values.shape[2:], scratch) if scores is None else scores
         scores[tile.slices] = values
@@ -51,7 +55,36 @@ def score(detection: Detection, data: Tree | None, scratch: Path | None) -> Dete
     return replace(detection, detector=detector, maps=Maps(scores, views=pictures, kinds=kinds))
 
 
-def _reader(detection: Detection, data: Tree | None) -> Callable[[Window], Pair]:
+def _in_tiles(detector: Detector, read: Reader, extent: Window, everywhere: bool) -> Iterator[tuple[Window, Tree]]:
+    config, model = detector.config, with_reach(detector.method, detector.model)
+    function, reach = tile_function(detector.method.measure, model, detector.sizes[:2], config.smoothing)
+    options = {"halo": reach.halo, "stride": reach.stride, "size": config.tile, "everywhere": everywhere}
+    return map_pair_tiles(function, model, read, extent, label="score", **options)
+
+
+def _at_once(detector: Detector, read: Reader, extent: Window, everywhere: bool) -> Iterator[tuple[Window, Tree]]:
+    """Measures a regular sample of the scene, and gives each pixel the values of the nearest valid one in that."""
+    if not everywhere and jax.process_index():
+        return
+    sample = [Overview(extent.shape, detector.config.sample_pixels) for _ in Pair._fields]
+    for strip in extent.strips():
+        for each, values in zip(sample, read(strip), strict=True):
+            each.add(strip.shifted(-extent.top, -extent.left), values)
+    pair = Pair(sample[0].values, sample[1].values, sample[2].values == 1)
+    maps = whole_maps(detector.method.measure, detector.model, pair, detector.config.smoothing)
+    nearest = np.dstack(ndimage.distance_transform_edt(~pair.valid, return_distances=False, return_indices=True))
+    for strip in extent.strips():
+        at = from_preview(nearest, sample[0].step, strip.shifted(-extent.top, -extent.left).slices)
+        part, valid = (
+            {name: maps[name][at[..., 0], at[..., 1]] for name in maps if name != "unfiltered"},
+            read(strip).valid,
+        )
+        for values in part.values():
+            values[~valid] = np.nan
+        yield strip, part
+
+
+def _reader(detection: Detection, data: Tree | None) -> Reader:
     """Reads what the method measures: the scaled pair, less any illumination gradient that the method finds."""
     scene, detector = detection.scene, detection.detector
     read = partial(detector.read, scene)

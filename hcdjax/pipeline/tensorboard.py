@@ -11,8 +11,8 @@ import numpy as np
 from hcdjax.errors import InputError
 from hcdjax.outputs.report import draw
 from hcdjax.pipeline.callbacks import Progress
+from hcdjax.runs.folder import EVENTS
 
-EVENTS = "tensorboard"
 PICTURE_SIDE = 512
 METRICS = ("changed_fraction", "threshold", "kappa", "auc", "average_precision", "f1", "oa", "precision", "recall")
 

@@ -14,7 +14,11 @@ def threshold(detection: Detection) -> Detection:
     counts, detector = histogram(detection.maps.scores, detection.scene.extent), detection.detector
     if not counts.any():
         raise TrainingError("The fit is not finite, and gives no pixel a score. Try other bands or another method.")
-    rule = detector.config.threshold if detector.threshold is None else detector.threshold
-    level = float(getattr(thresholds, rule)(counts.astype(np.float32)) if isinstance(rule, str) else rule)
+    level = level_of(counts, detector.config.threshold if detector.threshold is None else detector.threshold)
     maps = replace(detection.maps, threshold=level, histogram=counts)
     return replace(detection, detector=replace(detector, threshold=level), maps=maps)
+
+
+def level_of(counts: np.ndarray, rule: str | float) -> float:
+    """For a histogram of scores, by the rule of `config.threshold`."""
+    return float(getattr(thresholds, rule)(counts.astype(np.float32)) if isinstance(rule, str) else rule)

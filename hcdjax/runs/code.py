@@ -1,8 +1,8 @@
 """Digests of the code that a method runs, so that an edited method is not taken for the one that filled a folder.
 
 A part of a method is followed through its closures, partial applications and fields, and through the global names that
-its functions read. Bytecode is hashed, so comments, layout and the names of local variables do not count. Nothing is
-traced, and code that runs on the host counts too.
+its functions read. Bytecode is hashed, so comments and layout do not count. Nothing is traced, and
+code that runs on the host counts too.
 """
 
 import dis
@@ -11,27 +11,31 @@ import os
 import platform
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, is_dataclass, replace
 from dataclasses import fields as dataclass_fields
 from enum import Enum
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
+from importlib import import_module
 from importlib.metadata import version
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
 from hcdjax import __version__
+from hcdjax.config import INCIDENTAL, fields
 from hcdjax.training.method import Method
 
 LIBRARIES = ("jax", "flax", "optax", "numpy", "scipy", "ml-collections")
 INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype, os.PathLike, Enum)
+NAMESPACES = ("Namespace", "SimpleNamespace", "FlagValues", "FlagHolder")  # As argparse and absl hold flags.
 
 
 @dataclass(frozen=True)
@@ -50,13 +54,16 @@ class Code:
     @classmethod
     def of(cls, method: Method, config: ConfigDict) -> "Code":
         parts: dict[str, Any] = {
-            "the score": (method.measure, method.halo, method.align, method.calibrate, method.light),
+            "the score": (method.measure, method.halo, method.align, method.tiled, method.calibrate, method.light),
             "the training data": (method.prepare, method.uses_prior, method.pretrained),
             **{f"the network {name}": module for name, module in method.networks.items()},
         }
         for stage in method.stages:
             parts[f"the stage {stage.name}"] = replace(stage, terms={})
             parts |= {f"the term {stage.name}.{name}": term for name, term in stage.active_terms.items()}
+        # The record has only a name for these.
+        objects = {name: value for name, value in fields(config) if name != "method" and not _is_plain(value)}
+        parts |= {f"config.{name}": value for name, value in objects.items()}
         package = (getattr(config.method, "__module__", None) or "").partition(".")[0]
         walks = {name: _Walk(part, config, package) for name, part in parts.items()}
         return cls(
@@ -73,6 +80,14 @@ class Code:
         old, new = (self.whole, later.whole) if self.libraries == later.libraries else (self.own, later.own)
         return [name for name in old | new if old.get(name) != new.get(name)]
 
+    def changes(self, later: "Code") -> list[str]:
+        return [f"the code of {part}, or a value that it reads, has changed" for part in self.edits(later)]
+
+
+def digest_of(function: Any) -> str:
+    """Of all that a function reaches."""
+    return _digest(_Walk(function, ConfigDict(), "").tokens)
+
 
 class _Walk:
     """Lists what a value consists of.
@@ -88,7 +103,15 @@ class _Walk:
         self._package = package
         # The config is recorded field by field, and some of its fields do not change a result.
         self._seen = {id(each): each for each in _groups(config)}
+        self._attributes: set[str] = set()  # That the user's functions name.
+        self._namespaces: list[Any] = []
         self._visit(value, [])
+        for namespace in self._namespaces:  # What no function reads, such as a flag for the folder, does not count.
+            owner: list[str] = []
+            for name in sorted(self._attributes):
+                with suppress(Exception):
+                    self._visit((name, getattr(namespace, name)), owner)
+            self.own.append(_digest(owner))
 
     def _visit(self, value: Any, owner: list[str]) -> None:
         """`owner` gathers the tokens of the function or object that holds the value."""
@@ -108,9 +131,13 @@ class _Walk:
         if id(value) in self._seen and type(value) is not tuple:
             return None
         self._seen[id(value)] = value
+        if type(value).__name__ in NAMESPACES:
+            return self._namespaces.append(value)
         if is_own := self._is_own(value):
             owner = []
-        elif not isinstance(value, tuple | list | dict | CodeType | partial | ConfigDict) or hasattr(value, "_fields"):
+        elif not isinstance(value, tuple | list | Mapping | CodeType | partial | ConfigDict) or hasattr(
+            value, "_fields"
+        ):
             owner = []  # Nobody reads what a library's object gathers.
         for part in self._parts(value, is_own or _module_of(value).startswith("hcdjax.")):
             self._visit(part, owner)
@@ -123,7 +150,9 @@ class _Walk:
     def _parts(self, value: Any, is_followed: bool) -> Iterable[Any]:
         """Of a library's function, only the arguments that made it are followed, and not the names that it reads."""
         match value:
-            case dict() | ConfigDict():
+            case ConfigDict():
+                return [part for item in value.items() if item[0] not in INCIDENTAL for part in item]
+            case Mapping():
                 return [part for item in value.items() for part in item]
             case tuple() | list():
                 return value
@@ -138,6 +167,10 @@ class _Walk:
                 return value.func, value.args, value.keywords
             case property():
                 return [value.fget]
+            case cached_property():
+                return [value.func]
+            case jax.custom_vjp() | jax.custom_jvp():
+                return [getattr(value, name, None) for name in ("fun", "fwd", "bwd", "jvp")]
             case type():
                 members = [each for name, each in vars(value).items() if _is_code(name, each)] if is_followed else []
                 return [*members, *value.__bases__] if is_followed else [value.__name__]
@@ -145,10 +178,10 @@ class _Walk:
                 return []
         if wrapped := getattr(value, "__wrapped__", None):
             return [wrapped]
-        if is_dataclass(value):
+        if is_dataclass(value) and (isinstance(value, nn.Module) or not self._is_own(value)):
             return [type(value), *(getattr(value, each.name, None) for each in dataclass_fields(value))]
         if is_followed:
-            return type(value), getattr(value, "__dict__", None)
+            return type(value), _state(value)
         leaves = jax.tree.leaves(value)
         return [getattr(value, "__name__", None)] if any(leaf is value for leaf in leaves) else leaves
 
@@ -158,6 +191,11 @@ class _Walk:
         attributes = [each.argval for each in operations if each.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")]
         pending = [function.__globals__.get(each.argval) for each in operations if each.opname == "LOAD_GLOBAL"]
         pending, modules = pending + [each for each in _closure(function) if isinstance(each, ModuleType)], set()
+        if self._is_own(function):
+            texts = [each for each in (*pending, *(each.argval for each in operations)) if isinstance(each, str)]
+            attributes = list(dict.fromkeys(texts))  # `getattr` may take any of them for a name.
+            self._attributes.update(name for name in attributes if not name.startswith("_"))
+            pending += _imported(function, operations)
         for value in pending:
             if not isinstance(value, ModuleType):
                 yield value
@@ -187,6 +225,27 @@ def _groups(config: ConfigDict) -> Iterator[ConfigDict]:
     yield config
     for value in config.values():
         yield from _groups(value) if isinstance(value, ConfigDict) else ()
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, tuple | list) else isinstance(value, PLAIN)
+
+
+def _state(value: Any) -> dict[str, Any]:
+    """An object's attributes, without those that it computes when they are first read."""
+    slots = [
+        name for kind in type(value).__mro__ for name, x in vars(kind).items() if isinstance(x, MemberDescriptorType)
+    ]
+    held = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    return {name: x for name, x in held.items() if not isinstance(getattr(type(value), name, None), cached_property)}
+
+
+def _imported(function: FunctionType, operations: list[dis.Instruction]) -> Iterator[ModuleType]:
+    """The modules that it imports as it runs."""
+    for index in (index for index, each in enumerate(operations) if each.opname == "IMPORT_NAME"):
+        level = [each.argval for each in operations[:index] if each.opname != "EXTENDED_ARG"][-2]
+        with suppress(Exception):  # It may never get there.
+            yield import_module("." * level + operations[index].argval, function.__globals__.get("__package__"))
 
 
 def _closure(function: FunctionType) -> Iterator[Any]:

@@ -23,7 +23,7 @@ from rasterio.errors import RasterioError
 
 from hcdjax.data.formats.gdal import gdal_settings, open_dataset
 from hcdjax.data.scene import Scene
-from hcdjax.errors import InputError
+from hcdjax.errors import DifferentRunError, InputError
 from hcdjax.runs.detection import Detection, History, Kind, Maps, histogram, preview_of
 from hcdjax.runs.model import MODEL_FOLDER, Detector
 from hcdjax.runs.record import RunRecord
@@ -50,6 +50,7 @@ HINTS_FILE, CHECKS_FILE = "hints.geojson", "checks.geojson"
 USERS_FILES = (HINTS_FILE, CHECKS_FILE)  # They hold what a user typed, so no run deletes them.
 UNAIDED = ("change_map_unaided.tif", "change_score_unaided.tif")
 PREVIEW = Path("checkpoints", "preview.npz")  # So that a large scene opens for review without a pass over it.
+EVENTS = "tensorboard"
 LARGE_PIXELS = 2**24
 VIEWS = Path("checkpoints", "views.npz")  # So that a later report has the method's own pictures too.
 logger = logging.getLogger(__name__)
@@ -92,8 +93,9 @@ def _take(folder: Path, lock: filelock.BaseFileLock, record: RunRecord, overwrit
     except OSError as error:
         raise InputError(f"The results cannot go in {folder}: {error.strerror}. Choose another --workdir.") from None
     if not overwrite and (conflict := _conflict(folder, record)):
-        raise InputError(f"{conflict}\nChoose another --workdir, or pass --overwrite to replace it.")
+        raise DifferentRunError(f"{conflict}\nChoose another --workdir, or pass --overwrite to replace it.")
     stale = [folder / (name + end) for name in RESULTS for end in ("", ".aux.xml")] if overwrite else []
+    stale += folder.glob(f"{EVENTS}/events.out.tfevents.*") if overwrite else []
     for path in (*stale, *folder.glob(f"{DRAFT_PREFIX}*")):
         shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
     stored = None if overwrite else RunRecord.read(folder)

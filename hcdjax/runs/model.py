@@ -14,7 +14,7 @@ from hcdjax.config import completed, from_fields, method_name, recorded
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.forks import refuse_fork
-from hcdjax.pair import Pair
+from hcdjax.pair import DATES, Pair
 from hcdjax.runs.checkpoints import checksum, load_tree, save_tree
 from hcdjax.runs.released.models import with_former_scoring
 from hcdjax.scaling import Scaling, scale
@@ -39,6 +39,7 @@ class Detector:
     scalings: tuple[Scaling, Scaling]
     limits: np.ndarray | None = None  # [2, K]: the distances that map to scores of 0 and 1.
     threshold: float | None = None
+    labelled: frozenset[int] = frozenset()  # The `label_keys` of the pairs whose truth it has learnt from.
 
     @property
     def params(self) -> Tree:
@@ -64,6 +65,7 @@ class Detector:
             "scalings": {"before": self.scalings[0]._asdict(), "after": self.scalings[1]._asdict()},
             "threshold": np.array(self.threshold),
             **({} if self.limits is None else {"limits": self.limits}),
+            **({"labelled": np.array(sorted(self.labelled), np.uint64).view(np.uint8)} if self.labelled else {}),
         }
 
     def __reduce__(self) -> Any:
@@ -75,6 +77,14 @@ class Detector:
 
     def save(self, workdir: Path) -> None:
         save_tree(workdir / MODEL_FOLDER, self.to_tree())
+
+
+def label_keys(scene: Scene) -> set[int]:
+    """Numbers by which a labelled pair is known again: its images', and its truth's if that has both classes."""
+    assert scene.truth
+    truth = scene.truth.overview(2**22)
+    keys = [DATES, *([("truth",)] if (truth == 0).any() and (truth == 1).any() else [])]
+    return {int(scene.digest(roles)[:16], 16) for roles in keys}
 
 
 def load_model(workdir: str | os.PathLike[str], config: ConfigDict | None = None) -> Detector:
@@ -98,6 +108,6 @@ def _restored(config: ConfigDict, tree: Tree) -> Detector:
     model = replace(empty_model(method), **tree.get("model", {}))
     scalings = Scaling(**tree["scalings"]["before"]), Scaling(**tree["scalings"]["after"])
     method = with_former_scoring(method, model, config)
-    return Detector(
-        config, sizes, method, with_reach(method, model), scalings, tree.get("limits"), float(tree["threshold"])
-    )
+    labelled = frozenset(tree["labelled"].view(np.uint64).tolist() if "labelled" in tree else ())
+    limits, threshold = tree.get("limits"), float(tree["threshold"])
+    return Detector(config, sizes, method, with_reach(method, model), scalings, limits, threshold, labelled)

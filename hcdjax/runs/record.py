@@ -109,13 +109,9 @@ class RunRecord:
         return _release(self.versions.get("hcdjax", "0")) < _release(__version__)
 
     def differences(self, later: "RunRecord") -> list[str]:
-        """What makes them different runs. A setting that only the later one has is none: a release has added it."""
-        old, new = self.identity(), later.identity()
-        added = {key for key in new.keys() - old.keys() if key.startswith("config.")}
-        unequal = [key for key in old | new if old.get(key) != new.get(key) and key not in added]
-        found = [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
-        edits = self.code.edits(later.code) if self.code and later.code and not found else []
-        return found + [f"the code of {part}, or a value that it reads, has changed" for part in edits]
+        """What makes them different runs."""
+        found = changed_entries(self.identity(), later.identity())
+        return found or (self.code.changes(later.code) if self.code and later.code else [])
 
     def identity(self) -> dict[str, Any]:
         """What has to be equal for two runs to be the same. Inputs count by their pixels, not their paths."""
@@ -131,6 +127,13 @@ class RunRecord:
                 for name, weight in weights.items()
             },
         }
+
+
+def changed_entries(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Of two identities. A setting that only the new one has is no change: a release has added it."""
+    added = {key for key in new.keys() - old.keys() if key.startswith("config.")}
+    unequal = [key for key in old | new if old.get(key) != new.get(key) and key not in added]
+    return [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
 
 
 def recorded_strictly(config: ConfigDict) -> dict[str, Any]:

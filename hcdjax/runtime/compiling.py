@@ -42,6 +42,17 @@ def compilation_cache() -> Iterator[None]:
             _set_cache(replaced)
 
 
+@contextmanager
+def without_compilation_cache() -> Iterator[None]:
+    """For timing the compiler, whoever has set a cache up."""
+    was_on = jax.config.values["jax_enable_compilation_cache"]
+    _set_cache({"jax_enable_compilation_cache": False})
+    try:
+        yield
+    finally:
+        _set_cache({"jax_enable_compilation_cache": was_on})
+
+
 def _drop_damaged(folder: Path) -> None:
     """JAX writes an entry in place and never replaces it, so a killed run or a full disk would spoil it for good."""
     stamp = folder.with_name("jax-checked")

@@ -1,4 +1,4 @@
-"""Progress bars and stage timings."""
+"""Progress bars, the log's detail, and stage timings."""
 
 import logging
 import sys
@@ -21,6 +21,20 @@ def progress_bar(label: str, total: int, done: int = 0) -> tqdm:
         disable=not logging.getLogger("hcdjax").isEnabledFor(logging.INFO),
         bar_format="{desc}: {percentage:3.0f}%|{bar:30}| {elapsed} gone, {remaining} left",
     )
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silences what is said of each single pair, for work on many. Errors and progress bars still show."""
+    parts = ("corrections", "data", "methods", "outputs", "pipeline", "runner", "scaling")
+    levels = {logger: logger.level for logger in (logging.getLogger(f"hcdjax.{part}") for part in parts)}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 @contextmanager

@@ -19,12 +19,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "batch"
-_alone = ContextVar("alone", default=False)
+_chosen: ContextVar[tuple[Any, ...]] = ContextVar("chosen", default=())
 
 
 def working() -> tuple[Any, ...]:
     """The devices that share the work."""
-    return tuple(jax.local_devices() if _alone.get() else jax.devices())
+    return _chosen.get() or tuple(jax.devices())
 
 
 def mesh() -> Mesh:
@@ -32,13 +32,17 @@ def mesh() -> Mesh:
 
 
 @contextmanager
-def local_only() -> Iterator[None]:
-    """Within the block, this process uses only its own devices and waits for no other."""
-    token = _alone.set(True)
+def using(devices: Iterable[Any]) -> Iterator[None]:
+    """Within the block, this process uses just these of its own devices, and waits for no other process."""
+    token = _chosen.set(tuple(devices))
     try:
         yield
     finally:
-        _alone.reset(token)
+        _chosen.reset(token)
+
+
+def local_only() -> AbstractContextManager[None]:
+    return using(jax.local_devices())
 
 
 @contextmanager
@@ -88,7 +92,7 @@ def batch_shards() -> int:
 
 def largest(number: int) -> int:
     """Of the numbers that the processes give. All must ask at the same point."""
-    if jax.process_count() == 1 or _alone.get():
+    if jax.process_count() == 1 or _chosen.get():
         return number
     return int(multihost_utils.process_allgather(np.int32(number)).max())
 

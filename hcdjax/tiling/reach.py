@@ -22,6 +22,10 @@ NOT_LOCAL = (
     "The method's score depends on the tile that a pixel lies in, as with GroupNorm, attention, or noise at inference. "
     "No halo can hide that, so tiles show seams. Use local layers, or raise config.tile above the scene's size."
 )
+NOT_CHECKED = (
+    "The method's halo cannot be checked, since its output is constant or not finite under random weights. "
+    "If it looks further than its `halo`, tiles show seams."
+)
 logger = logging.getLogger(__name__)
 
 
@@ -74,8 +78,9 @@ def _measured(function: Any, layout: Any, types: tuple[Any, ...], bands: tuple[i
     disturbed[centre] = 2 - image[centre]
     size = np.abs(expected).max()
     affected = np.argwhere(np.abs(evaluate(disturbed) - expected) > 1e-6 * size)[:, :2]
-    if not len(affected):  # With random weights its output is constant or not finite, so nothing can be measured.
-        return declared._replace(is_local=False)
+    if not len(affected):
+        logger.warning("%s", NOT_CHECKED)
+        return declared._replace(is_local=False, doubt=NOT_CHECKED)
     halo = int(max(start - affected.min(), affected.max() + 1 - start - CENTRE))
 
     def shifts_along(stride: int) -> bool:
@@ -103,6 +108,6 @@ def _stand_in(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> A
         return jnp.broadcast_to(jax.random.key(0), shape)
     if not jnp.issubdtype(dtype, jnp.floating):
         return np.ones(shape, dtype)
-    if len(shape) < 2:
+    if math.prod(shape) == max(shape, default=1):
         return rng.uniform(0.3, 0.7, shape).astype(dtype)
     return rng.normal(0, math.prod(shape[:-1]) ** -0.5, shape).astype(dtype)

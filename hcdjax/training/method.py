@@ -19,7 +19,7 @@ from hcdjax.pair import Pair
 from hcdjax.tiling.reach import Reach
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.modules import as_linen
-from hcdjax.training.scoring import blur_reach, blurred, evenly_lit, scene_maps
+from hcdjax.training.scoring import blur_reach, blurred, evenly_lit, scene_maps, unfiltered, whole_maps
 from hcdjax.training.stage import Stage, Term
 from hcdjax.training.step import TrainState, first_state, initialised, take_step
 
@@ -59,9 +59,11 @@ class Method:
         networks: Linen or NNX modules by name.
         stages: How they are trained.
 
-    If `measure` looks beyond one pixel, these two say how. They are checked, and raised with a warning if too small:
+    If `measure` looks beyond one pixel, these say how. The first two are checked, and raised with a warning:
         halo: How far it looks, in pixels.
         align: Its stride. It gives the same values only under shifts by multiples of this, as with pooling.
+        tiled: False if it looks at the whole scene, as a graph does. It is then given all of it in NumPy, thinned to
+            `config.sample_pixels`, and is not compiled. Beside a `score`, it may give that score `unfiltered`.
 
     The rest is seldom needed. The training data is a dict of `before`, `after`, `valid`, `pixels` (the flat
     indices of the valid ones), `no_change` if the user gave that mask, and what these and `Stage.refresh` add:
@@ -87,6 +89,7 @@ class Method:
     doubts: Callable[[Model], list[str]] = lambda model: []
     search: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     light: Callable[[Model, Tree], Any] | None = None
+    tiled: bool = True
     _config: ConfigDict = field(default_factory=partial(base_config, ""), repr=False)  # What it was built from.
     _trusted: Any = field(default=None, repr=False)  # The `_geometry` for which `halo` and `align` need no check.
 
@@ -122,6 +125,8 @@ class Method:
         self, state: TrainState, data: Tree, key: Array, weights: Mapping[str, Any] | None = None
     ) -> tuple[TrainState, Tree]:
         """One step of the state's stage. It is compiled on first use, and leaves its arguments as they are.
+
+        The optimiser is made for `stage.steps` steps. A learning rate that decays may be zero after those.
 
         Args:
             key: May be the same in every call, since the stage and the step are folded into it.
@@ -160,13 +165,16 @@ class Method:
         model, pair = calibrated(self, model, data), Pair.of(data)
         if self.light:
             pair = evenly_lit(pair, data["places"], self.light(model, data))
-        maps = scene_maps(self.measure, model, pair, "score", size=self._config.tile)
+        if self.tiled:
+            maps = scene_maps(self.measure, model, pair, "score", size=self._config.tile)
+        else:
+            maps = unfiltered(whole_maps(self.measure, model, pair))
         score = maps["score"] if "score" in maps else stretched(maps["distances"], self._config.clip_deviations)
         return jnp.asarray(score, jnp.float32)
 
-    def with_terms(self, stage: str | None = None, /, **terms: Term | None) -> "Method":
+    def with_terms(self, stage: str | int | None = None, /, **terms: Term | None) -> "Method":
         """A copy in which the named stage, by default the last, gains these terms. `None` drops one."""
-        stages, number = list(self.stages), self._index(stage or -1)
+        stages, number = list(self.stages), self._index(-1 if stage is None else stage)
         own = stages[number].terms
         for dropped in {name for name, term in terms.items() if term is None} - set(own):
             raise unknown("loss term", dropped, own)
@@ -181,10 +189,7 @@ class Method:
         """
         for name in networks.keys() - self.networks.keys():
             raise unknown("network", name, self.networks)
-
-        def pretrained() -> Tree:
-            return {name: params for name, params in self.pretrained().items() if name not in networks}
-
+        pretrained = partial(_loaded_without, self.pretrained, tuple(networks))
         return replace(self, networks={**self.networks, **networks}, pretrained=pretrained)
 
     def smoothed(self, sigma: float) -> "Method":
@@ -214,6 +219,10 @@ class Method:
         return stage % len(names)
 
 
+def _loaded_without(load: Callable[[], Tree], networks: Sequence[str]) -> Tree:
+    return {name: params for name, params in load().items() if name not in networks}
+
+
 def empty_model(method: Method) -> Model:
     """The method's model before anything is initialised or loaded."""
     return with_reach(method, Model(tuple(method.networks.items()), method._config.dtype))
@@ -221,7 +230,8 @@ def empty_model(method: Method) -> Model:
 
 def with_reach(method: Method, model: Model) -> Model:
     """The method's halo is the only one. The model carries it to whatever maps a scene, such as a stage's `refresh`."""
-    return replace(model, reach=Reach(method.halo, method.align, method._trusted == method._geometry or None))
+    is_local = (method._trusted == method._geometry or None) if method.tiled else False
+    return replace(model, reach=Reach(method.halo, method.align, is_local))
 
 
 def with_trusted_reach(method: Method) -> Method:

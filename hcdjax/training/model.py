@@ -9,6 +9,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from flax.core import DenyList, unfreeze
 from flax.traverse_util import flatten_dict, unflatten_dict
@@ -89,6 +90,14 @@ class Networks(Mapping[str, Callable[..., Any]]):
         return len(self.model.modules)
 
     def _call(self, name: str, *inputs: Array) -> Any:
+        try:
+            return self._traced(name, inputs)
+        except Exception as error:
+            shapes = ", ".join(str(np.shape(x)) for x in jax.tree.leaves(inputs))
+            error.add_note(f"The network {name!r} was given {shapes}. Check it, and the network that feeds it.")
+            raise
+
+    def _traced(self, name: str, inputs: tuple[Array, ...]) -> Any:
         self._calls += 1
         key = jax.random.fold_in(self._key, self._calls)
         if name not in self.model.params:
@@ -112,9 +121,8 @@ def _with_network(model: Model, name: str, key: Array, inputs: tuple[Array, ...]
     found = unfreeze(nn.unbox(module.init(key, *inputs, **mode_arguments(module, False))))
     params, flat = found.pop("params", {}), flatten_dict(found)
     model = replace(model, params={**model.params, name: params})
-    if tuples := [
-        path for path, value in flat.items() if isinstance(value, tuple)
-    ]:  # What is sown grows with each call.
+    tuples = [path for path, value in flat.items() if isinstance(value, tuple)]
+    if tuples:  # What is sown grows with each call.
         again = flatten_dict(jax.eval_shape(lambda: replace(model, variables={name: found}).apply(name, inputs)[1]))
         for path in (path for path in tuples if len(again[path]) == len(flat[path])):
             raise InputError(f"The network {name!r} keeps a tuple in {'/'.join(path)}. Give each array a variable.")

@@ -1,6 +1,7 @@
 """Lets any Flax module be a method's network: a Linen one with any signature, and an NNX one wrapped as Linen."""
 
 import inspect
+import logging
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -15,9 +16,15 @@ from hcdjax.errors import InputError
 
 MODES = {"train": True, "training": True, "is_training": True, "deterministic": False}  # Their values in training.
 Names = tuple[str, ...]
+logger = logging.getLogger(__name__)
 
 
 def as_linen(name: str, module: Any) -> nn.Module:
+    later = list(module.layers)[1:] if type(module).__name__ == "Sequential" else []
+    if any(hasattr(x, "name") and _parameters(x).keys() & MODES.keys() - {"deterministic"} for x in later):
+        logger.warning(
+            "%r is a Sequential, which tells only its first layer that it trains. Write a module for it.", name
+        )
     if isinstance(module, nn.Module):
         return module
     nnx = sys.modules.get("flax.nnx")  # It is slow to import, and whoever has such a module has done so.

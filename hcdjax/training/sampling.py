@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hcdjax.errors import InputError
 from hcdjax.training.model import Tree
 
 IMAGES = ("before", "after", "valid")
+LABELS = ("truth", "labelled")
 
 
 def sample_patches(
@@ -21,6 +23,9 @@ def sample_patches(
     """
 
     def patch(key: Array, data: Tree) -> Tree:
+        for name in set(fields) - data.keys():
+            labels = " Labels are there only with config.use_labels, when training on a collection."
+            raise InputError(f"The training data has no {name!r}, only {', '.join(data)}." + labels * (name in LABELS))
         place_key, turn_key = jax.random.split(key)
         height, width = data["valid"].shape
         side = min(size, height, width)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
 
+import jax
 import numpy as np
 
 from hcdjax.ops.filters import blur_radius, local_mean
@@ -21,6 +22,17 @@ def scene_maps(measure: Measure, model: Model, pair: Pair, label: str, smoothing
     """The maps of `measure` for a whole pair, NaN where it is not valid. It works under any transformation."""
     function, reach = tile_function(measure, model, (pair.before.shape[2], pair.after.shape[2]), smoothing)
     return map_pair(function, model, pair, halo=reach.halo, stride=reach.stride, label=label, size=size)
+
+
+def whole_maps(measure: Measure, model: Model, pair: Pair, smoothing: float = 0) -> Tree:
+    """The maps of a `measure` that is not tiled, in NumPy, and NaN where the pair is not valid."""
+    maps = jax.device_get(blurred(measure, smoothing)(model, pair))
+    return {name: np.where(pair.valid if x.ndim == 2 else pair.valid[..., None], x, np.nan) for name, x in maps.items()}
+
+
+def unfiltered(maps: Tree) -> Tree:
+    """With the score from before the method's own filter, if it gives that."""
+    return maps | {"score": maps["unfiltered"]} if "unfiltered" in maps else maps
 
 
 def tile_function(measure: Measure, model: Model, bands: tuple[int, int], smoothing: float) -> tuple[Measure, Reach]:

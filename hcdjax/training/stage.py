@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from jax import Array
 
-from hcdjax.errors import unknown
+from hcdjax.errors import InputError, unknown
 from hcdjax.training.model import Model, Tree
 
 
@@ -58,6 +59,8 @@ class Stage:
     refresh_at: Collection[int] = ()
 
     def __post_init__(self) -> None:
+        for name in (name for name, term in self.terms.items() if not isinstance(term, Term)):
+            raise InputError(f"The loss term {name!r} must be a Term. Wrap its function, as in hcdjax.Term(function).")
         for name in {name for term in self.terms.values() for name in term.moves} - set(self.trains):
             raise unknown("network", name, self.trains)
 
@@ -76,3 +79,8 @@ def weighted_terms(stage: Stage, weights: Mapping[str, Any]) -> dict[str, Term]:
         for name, term in stage.terms.items()
         if name in weights or isinstance(term.weight, jax.core.Tracer) or term.weight
     }
+
+
+def constant_weights(stage: Stage) -> dict[str, np.float32]:
+    """The weights that follow no schedule. Given to the step as arguments, they can change without compiling again."""
+    return {name: np.float32(term.weight) for name, term in stage.active_terms.items() if not callable(term.weight)}

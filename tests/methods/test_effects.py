@@ -3,7 +3,7 @@
 import pytest
 
 import hcdjax
-from benchmarks.effects import effects, unfiltered
+from benchmarks.effects import effects
 from tests.helpers import tiny_config
 from tests.methods.test_learning import SETTINGS, fields
 
@@ -14,7 +14,7 @@ UNTIED = {"loss.translation": 0.0, "loss.cycle": 0.0, "train.updates": ()}  # Th
 def measured(name, settings):
     scene = fields()
     model = hcdjax.run(scene, tiny_config(name, SETTINGS[name] | settings)).model
-    return effects(model, scene) | unfiltered(model, scene)
+    return effects(model, scene)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import types
 from dataclasses import replace
 from pathlib import Path
 
@@ -84,8 +85,44 @@ def code_of(source, tmp_path, **settings):
 def test_an_edit_is_found_and_the_users_own_also_across_an_upgrade(old, new, part, is_own, tmp_path):
     before, after = (code_of(source, tmp_path) for source in (SOURCE, SOURCE.replace(old, new)))
     assert part in before.edits(after)
-    assert "the score" not in before.edits(after)
+    assert before.edits(after) == [part]
     assert (part in replace(before, libraries="older").edits(after)) == is_own
+
+
+HELD = """
+import argparse, dataclasses, functools, types, jax, optax, hcdjax
+{}
+def get_config():
+    config = hcdjax.load_config("cae").unlock()
+    config.method = lambda config, sizes: hcdjax.methods.cae.build(config, sizes).with_terms(own=hcdjax.Term(term))
+    config.extra = globals().get("extra", 0)
+    return config
+"""
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "extra = lambda x: 111 * x\nterm = abs",
+        "extra = optax.linear_schedule(0, 1, 111)\nterm = abs",
+        "flags = argparse.Namespace(gain=111, folder=222)\nterm = lambda out: flags.gain",
+        "flags = types.MappingProxyType(dict(gain=111))\nterm = lambda out: flags['gain']",
+        "def term(out):\n    from own_helper import gain\n    return gain()",
+        "import own_helper\nterm = lambda out: getattr(own_helper, 'gain')()",
+        "term = jax.custom_vjp(lambda x: x)\nterm.defvjp(lambda x: (x, None), lambda _, g: (111 * g,))",
+        "class T:\n    __slots__ = ['gain']\nterm = T()\nterm.gain = 111",
+        "class T:\n    gain = functools.cached_property(lambda self: 111)\nterm = T()",
+        "@dataclasses.dataclass\nclass T:\n    pass\nterm = T()\nterm.gain = 111",
+    ],
+)
+def test_an_edit_is_found_wherever_the_value_is_held(source, tmp_path, monkeypatch):
+    def code(old, new):
+        helper = types.ModuleType("own_helper")
+        exec("def gain(): return 111".replace(old, new), vars(helper))
+        monkeypatch.setitem(sys.modules, "own_helper", helper)
+        return code_of(HELD.format(source).replace(old, new), tmp_path)
+
+    assert (len(code("", "").edits(code("111", "999"))), code("", "").edits(code("222", "999"))) == (1, [])
 
 
 def test_comments_layout_local_names_and_incidental_settings_are_no_edit(tmp_path):

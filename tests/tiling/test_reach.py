@@ -14,7 +14,7 @@ import hcdjax
 from hcdjax.ops.difference import stretched
 from hcdjax.pair import Pair
 from hcdjax.tiling.pairs import filled
-from hcdjax.tiling.reach import NOT_LOCAL, Reach, checked_reach
+from hcdjax.tiling.reach import NOT_CHECKED, NOT_LOCAL, Reach, checked_reach
 from hcdjax.training.method import Sizes
 from tests.helpers import KEY, TINY, prepared, small_pair, tiny_config
 
@@ -49,7 +49,7 @@ def pooled(image, side):
         (lambda x: jnp.roll(pooled(x, 4), 3, 1), Reach(0, 2), Reach(4, 4, True)),
         (lambda x: x - x.mean(), Reach(2), Reach(2, 1, False, NOT_LOCAL)),
         (lambda x: x + jax.random.normal(KEY, x.shape), Reach(), Reach(0, 1, False, NOT_LOCAL)),
-        (jnp.zeros_like, Reach(3), Reach(3, 1, False)),
+        (jnp.zeros_like, Reach(3), Reach(3, 1, False, NOT_CHECKED)),
     ],
     ids=["pixel", "enough", "faint and far", "pooling", "global", "noise", "nothing"],
 )
@@ -59,7 +59,9 @@ def test_the_reach_is_measured(function, declared, expected, log):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in TINY if name not in ("cross_prediction", "irmad", "prior")])
+@pytest.mark.parametrize(
+    "name", [name for name in TINY if name not in ("cross_prediction", "irg_mcs", "irmad", "prior")]
+)
 def test_shipped_halos_are_wide_enough(name):
     deeper = {"network.widths": (4, 3, 2)} if name in ("xnet", "acenet", "dccae") else {}
     deeper |= {"network.segmenter_widths": (2, 2, 2, 2)} if name == "ccdf" else {}
@@ -98,3 +100,11 @@ def test_a_run_warns_of_seams_that_no_halo_hides():
             *small_pair()[:2], hcdjax.base_config(build), settings={"tile": tile, "crf.iterations": 0}
         )
         assert (NOT_LOCAL in result.warnings) == (tile == 32)
+
+
+def test_a_variance_of_any_rank_is_measured_and_what_cannot_be_brings_a_warning(log):
+    def normalised(variance, pair):
+        return {"distances": (jnp.roll(pair.before, 5, 0) / jnp.sqrt(variance[0]))}
+
+    assert checked_reach(normalised, np.ones((1, 1, 1, 8), np.float32), (8, 1), Reach()) == Reach(5, 1, True)
+    assert "cannot be checked" in checked_reach(normalised, np.ones((2, 1, 1, 8), np.float32), (8, 1), Reach()).doubt

@@ -143,3 +143,15 @@ def test_recomputing_activations_leaves_ccdfs_gradients_and_statistics_as_they_w
     recomputed, wrapped = gradients()
     assert wrapped < steps / 2  # The networks' own are now inside conditionals.
     assert_allclose(recomputed, kept, rtol=1e-3, atol=1e-5)
+
+
+def test_terms_go_to_the_stage_of_an_index_and_must_be_terms():
+    method = prepared("sccn")[0]
+    assert ["own" in stage.terms for stage in method.with_terms(0, own=hcdjax.Term(abs)).stages] == [True, False]
+    with pytest.raises(hcdjax.InputError, match=r"hcdjax\.Term"):
+        method.with_terms(own=abs)
+
+
+def test_a_mask_of_floats_serves_the_losses():
+    a, mask = np.ones((2, 3), np.float32), np.float32([1, 0])
+    assert hcdjax.losses.squared_distance(a * np.float32([[2], [np.nan]]), 0 * a, mask) == 12

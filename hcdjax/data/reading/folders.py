@@ -8,6 +8,9 @@ from collections.abc import Mapping, Sequence
 from fnmatch import fnmatch
 from pathlib import Path
 
+import numpy as np
+from scipy import ndimage
+
 from hcdjax.data import bands
 from hcdjax.data.formats import archives
 from hcdjax.data.formats.archives import Member
@@ -22,6 +25,7 @@ IMAGES = (".tif", ".tiff", ".jp2", ".img", ".dat", ".bsq", ".bil", ".bip", ".nc"
 PICTURES = (".png", ".jpg", ".jpeg", ".bmp")  # Beside images, these are their previews.
 SIDECARS = (".xml", ".ovr", ".msk", ".hdr", ".prj", ".tfw", ".pgw", ".jgw", ".wld", ".txt", ".json", ".md")
 CUBES = (".nc", ".nc4", ".cdf", ".netcdf")
+MOST_COMPARED = 12
 
 
 def is_zarr(path: Path) -> bool:
@@ -94,6 +98,33 @@ def check_one_image(layers: Mapping[File, Sequence[Raster]], name: str, labels: 
     first = [file for file in ground if file.place == ground[0].place]
     first += [x for x in layers if x not in ground and ground[0].place.startswith(x.place)]
     raise SeveralImagesError.of(f"{name} holds several images: {listed(file.member for file in ground)}.", first)
+
+
+def check_one_place(layers: Sequence[Raster], name: str) -> None:
+    """Without georeferencing or the names of bands, only their edges can show that files are of the same ground."""
+    ground = [layer for layer in layers if not _is_ancillary([layer])]
+    if any(layer.grid.transform for layer in ground) or are_bands(ground):
+        return
+    edges = [x for layer in ground[:MOST_COMPARED] if (x := _edges(layer)).any()]
+    if len(edges) > 1 and not (len({x.shape for x in edges}) == 1 and _agree(edges)):
+        raise InputError(
+            f"{name} matches {len(ground)} images that seem to show different places. To map each pair, give "
+            '--pairs=FOLDER or --pairs="BEFORE,AFTER". If they are bands of one image, list them with commas.'
+        )
+
+
+def _edges(layer: Raster) -> np.ndarray:
+    """Their strength, less its local mean, so that towns in the same corner of two places do not agree."""
+    values = layer.overview(2**18)
+    steps = np.abs(np.diff(values, axis=0)[:, 1:]) + np.abs(np.diff(values, axis=1)[1:])
+    strength = np.sqrt(np.nan_to_num(steps).mean(axis=-1))
+    return ndimage.gaussian_filter(strength, 1) - ndimage.gaussian_filter(strength, 6)
+
+
+def _agree(edges: Sequence[np.ndarray]) -> bool:
+    """At 256², different places correlate by about 0.02, radar and optical by 0.1, and bands by 0.3 or more."""
+    rows = np.stack([x.ravel() / np.linalg.norm(x) for x in edges])
+    return (rows @ rows.T - np.eye(len(rows))).max(axis=1).mean() > 0.04 + 8 / rows.shape[1] ** 0.5
 
 
 def advice(wanted: Sequence[File], members: Sequence[Member], place: Place) -> str:

@@ -70,7 +70,7 @@ def truth_on(
         return surveyed
     shapes = [open_shapes(part, "truth") for part in _parts(source)]
     if not all(shapes):
-        return _aligned(open_truth(source, ignore, download, kind), target, originals)
+        return aligned_labels(open_truth(source, ignore, download, kind), target, originals)
     for each in filter(None, shapes):
         if len(each.polygons) and not any(each.located(grid).window(grid).pixels for grid in originals):
             raise InputError(_astray(each))
@@ -147,7 +147,7 @@ def mask_on(
     # Masks may be for more than this scene, as long as one is for it.
     for layer in [layer for layer in layers if covered(layer.grid, target.grid).pixels] or layers[: 1 - len(screens)]:
         found = [as_marks(layer)] if marks else coded_screens(layer, target.grid, MASK_REMEDY, opener.coding)
-        screens += [_aligned(each, target, originals) for each in found or [_as_plain(layer, target.grid)]]
+        screens += [aligned_labels(each, target, originals) for each in found or [_as_plain(layer, target.grid)]]
     return union(screens)
 
 
@@ -183,7 +183,7 @@ def _astray(shapes: Shapes) -> str:
     return f"The polygons of {shapes.name} ({shapes}) do not overlap the scene. Check their CRS and axis order."
 
 
-def _aligned(labels: Raster, target: Raster, originals: Sequence[Grid]) -> Raster:
+def aligned_labels(labels: Raster, target: Raster, originals: Sequence[Grid]) -> Raster:
     """Labels on the target's grid. Without georeferencing, they lie on the original image of their size."""
     if labels.grid.transform is None and labels.grid.window != target.grid.window:
         alike = [grid for grid in originals if grid.window == labels.grid.window]

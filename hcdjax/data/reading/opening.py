@@ -135,13 +135,16 @@ class Opener(Decoder):
             layers = {file: opener._file(file.member) for file in files}
             if not chosen:
                 folders.check_one_image(layers, name, self.labels)
+            elif place.is_pattern and not self.labels:
+                folders.check_one_place([layer for each in layers.values() for layer in each], name)
         except SeveralImagesError as error:
             items = [
                 x for x in members if x.suffix == ".json" and os.path.isfile(x.address) and stac.items_in(x.read())
             ]
             if len(items) == 1 and not chosen:  # It says what the names do not.
                 return self._items(items[0].read(), items[0].path, name)
-            raise InputError(f"{error} {folders.advice(error.first, opener.beside, place)}") from None
+            many = " For many pairs, give --pairs." * (os.path.isdir(place.text) and not self.labels)
+            raise InputError(f"{error} {folders.advice(error.first, opener.beside, place)}{many}") from None
         return [layer for each in layers.values() for layer in each]
 
     def _snap(self, header: Member, members: Sequence[Member], name: str) -> Bundle:

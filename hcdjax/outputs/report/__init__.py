@@ -41,7 +41,7 @@ def render_report(detection: Detection, drawn: dict[str, Image.Image], metrics: 
     step = Overview(maps.scores.shape, VIEW_PIXELS).step
     # Lossy compression would smear the classes of the confusion map. The viewer draws the changes itself.
     shown = {
-        name: _webp(picture if name in DATES else pictures.upright(picture), name == "confusion")
+        name: webp(picture if name in DATES else pictures.upright(picture), name == "confusion")
         for name, picture in drawn.items()
         if name != "change"
     }
@@ -51,24 +51,24 @@ def render_report(detection: Detection, drawn: dict[str, Image.Image], metrics: 
         scene=scene,
         settings=recorded(detection.detector.config),
         metrics=metrics,
-        places=[[[_embedded(_webp(date, False), "webp") for date in dates] for dates in each] for each in places],
+        places=[[[embedded(webp(date, False), "webp") for date in dates] for dates in each] for each in places],
         palette=PALETTE,
         viewer=viewer.describe(scene.grid, stops, maps.threshold),
         tile={"top": 0, "left": 0, "step": step, "height": levels.shape[0], "width": levels.shape[1]},
         levels=base64.b64encode(zlib.compress(levels.tobytes())).decode(),
-        pictures={name: _embedded(webp, "webp") for name, webp in shown.items()},
-        charts={title: _embedded(svg, "svg+xml") for title, svg in figures.items()},
+        pictures={name: embedded(content, "webp") for name, content in shown.items()},
+        charts={title: embedded(svg, "svg+xml") for title, svg in figures.items()},
         legend=pictures.CONFUSION,
         version=__version__,
     )
 
 
-def _webp(picture: Image.Image, lossless: bool) -> bytes:
+def webp(picture: Image.Image, lossless: bool) -> bytes:
     picture, buffer = picture.copy(), io.BytesIO()
     picture.thumbnail((LONGEST_SIDE, LONGEST_SIDE))
     picture.save(buffer, "webp", lossless=lossless, quality=80, method=1)
     return buffer.getvalue()
 
 
-def _embedded(content: bytes, kind: str) -> str:
+def embedded(content: bytes, kind: str) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -26,22 +26,31 @@ def draw(scene: Scene, maps: Maps) -> dict[str, Image.Image]:
     """`before`, `after`, `change`, `score`, with a truth `confusion`, and the method's own views."""
     score = maps.preview()
     change = overview(maps.change_map, maps.scores.shape, VIEW_PIXELS)
-    valid, changed = change != NO_DATA, change == 1
+    valid = change != NO_DATA
     pictures = {
         "before": _image(scene.before, valid),
         "after": _image(scene.after, valid),
-        "change": np.where(changed[..., None], CHANGE, 0),
+        "change": np.where((change == 1)[..., None], CHANGE, 0),
         "score": colormaps["magma"](score, bytes=True),
+        **({"confusion": _confusion(change, _truth(scene))} if scene.truth else {}),
+        **{name: _stretched(view, valid) for name, view in maps.views.items()},
     }
+    return {name: _picture(values, scene) for name, values in pictures.items()}
+
+
+def of_scene(scene: Scene) -> dict[str, Image.Image]:
+    """`before`, `after` and any `truth`, of a scene that is small enough to be read whole."""
+    valid = scene.read().valid
+    pictures = {"before": _image(scene.before, valid), "after": _image(scene.after, valid)}
     if scene.truth:
-        truth = scene.truth.overview(VIEW_PIXELS)[..., 0]
-        kind = np.where(np.isnan(truth), 4, 2 * changed + (truth == 1))
-        pictures["confusion"] = np.array(list(CONFUSION.values()))[kind] * valid[..., None]
-    pictures |= {name: _stretched(view, valid) for name, view in maps.views.items()}
-    drawn = {name: Image.fromarray(values.astype(np.uint8)) for name, values in pictures.items()}
-    for picture in drawn.values():  # Its rows stay those of the grid, which the viewer lays the map over.
-        picture.info["mirrored"] = scene.grid.is_mirrored
-    return drawn
+        pictures["truth"] = _confusion(np.where(valid, _truth(scene), NO_DATA), _truth(scene))
+    return {name: _picture(values, scene) for name, values in pictures.items()}
+
+
+def of_map(scene: Scene, maps: Maps) -> Image.Image:
+    """The confusion map, or without a truth the changes in white."""
+    change = overview(maps.change_map, maps.scores.shape, VIEW_PIXELS)
+    return _picture(_confusion(change, _truth(scene) if scene.truth else change), scene)
 
 
 def upright(picture: Image.Image) -> Image.Image:
@@ -62,6 +71,21 @@ def side_by_side(pictures: dict[str, Image.Image], side: int = 420) -> Image.Ima
         sheet.paste(picture, (left, top), picture)
         ImageDraw.Draw(sheet).text((left, 6), name, fill="black", font_size=16)
     return sheet
+
+
+def _picture(values: np.ndarray, scene: Scene) -> Image.Image:
+    picture = Image.fromarray(values.astype(np.uint8))
+    picture.info["mirrored"] = scene.grid.is_mirrored  # Its rows stay those of the grid, under the viewer's map.
+    return picture
+
+
+def _truth(scene: Scene) -> np.ndarray:
+    return scene.rasters["truth"].overview(VIEW_PIXELS)[..., 0]
+
+
+def _confusion(change: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    kind = np.where(np.isnan(truth), 4, 2 * (change == 1) + (truth == 1))
+    return np.array(list(CONFUSION.values()))[kind] * (change != NO_DATA)[..., None]
 
 
 def _image(raster: Raster, valid: np.ndarray) -> np.ndarray:

@@ -78,6 +78,8 @@ def earlier_run(place: Path, name_folder: bool, scene: Scene, plan: ConfigDict |
             record = RunRecord.read(folder)
             if record and record.is_of_earlier_release and (run := _as_begun(folder, record, scene, plan)):
                 news = "Its map is kept" if is_finished(folder) else "It goes on with the settings of that release"
+                if isinstance(plan, ConfigDict) and callable(plan.method):
+                    news += ", whether or not you have edited the method, as that release did not record its code"
                 logger.warning("An earlier release made the run in %s. %s; --overwrite fits afresh.", folder, news)
                 return run
     return None

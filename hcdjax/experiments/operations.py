@@ -1,6 +1,7 @@
 """Counts the arithmetic of a JAX program. XLA's own estimate counts a loop's body only once."""
 
 import math
+from typing import Any
 
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -22,7 +23,8 @@ def count_operations(program: core.Jaxpr) -> int:
 
 def _count(equation: core.JaxprEqn) -> int:
     name, settings = equation.primitive.name, equation.params
-    inputs, outputs = ([variable.aval for variable in side] for side in (equation.invars, equation.outvars))
+    inputs: list[Any] = [variable.aval for variable in equation.invars]
+    outputs: list[Any] = [variable.aval for variable in equation.outvars]
     if name == "dot_general":
         (contracted, _), _ = settings["dimension_numbers"]
         return 2 * outputs[0].size * math.prod(inputs[0].shape[axis] for axis in contracted)
