@@ -167,7 +167,7 @@ def _compare(options: Any, settings: dict[str, str]) -> int:
     from hcdjax.experiments.comparison import Options, compared
     from hcdjax.runs.model import load_model
 
-    is_flat = not options.compare and options.seeds is None
+    is_flat = not (options.compare or options.filter) and options.seeds is None
     name = options.model or options.config or DEFAULT_METHOD
     methods = options.compare or ({Path(name).name: load_model(name, config)} if options.model else [name])
     folder = _folder(options, name if is_flat else "comparison", options.pairs or options.dataset or pairs.names[0])

@@ -30,8 +30,8 @@ DATE_FOLDERS = (
     ),
 )
 TRUTH_FOLDERS = (
-    "label", "labels", "truth", "gt", "groundtruth", "change", "changelabel", "changemap", "changemask", "cm", "out",
-    "target", "targets", "annotation", "annotations", "mask", "masks",
+    "label", "labels", "truth", "gt", "groundtruth", "change", "changelabel", "changemap", "changemask", "cm",
+    "reference", "ref", "target", "targets", "annotation", "annotations", "mask", "masks", "out",
 )  # fmt: skip
 PATTERNS = '--pairs="BEFORE,AFTER,TRUTH", as in --pairs="s2/*.tif,s1/*.tif,masks/*.png"'
 logger = logging.getLogger(__name__)
@@ -109,11 +109,16 @@ def open_pairs(
             f"named NAME_before and NAME_after. For another layout, give {PATTERNS}."
         )
     names = [each.name for each in found]
+    if len(set(names)) > 1 and all(re.fullmatch(r"(?i)(.*_)?(B(0\d|1[0-2]|8A)|V[VH]|H[HV])", name) for name in names):
+        raise InputError(
+            f"{found[0].sources[0]} and the other files are named as bands. Give patterns that match each image's "
+            'folder, as in --pairs="*/imgs_1,*/imgs_2,*/cm/cm.png".'
+        )
     if not all(names) or len(set(names)) < len(names):
         names = ["/".join(filter(None, each[:2])) or "pair" for each in found]
     labelled = [each for each in found if len(each.sources) == 3]
     example = " with ".join((labelled or found)[0].sources)
-    logger.info("%d pairs, of which %d have a truth, such as %s.", len(found), len(labelled), example)
+    logger.info("Pairs: %d, and %d with a truth. One is %s.", len(found), len(labelled), example)
     openers = [partial(open_scene, *([text] for text in each.sources), **reading) for each in found]
     return _named(sorted(zip(names, openers, strict=True), key=lambda item: item[0]))
 
@@ -156,17 +161,23 @@ def _in_folder(root: Path) -> Iterator[PairFiles]:
     seen = set()
     for path, folders, files in os.walk(root, followlinks=True):
         seen.add(os.path.realpath(path))
-        folders[:] = sorted(x for x in folders if x[0] != "." and os.path.realpath(Path(path, x)) not in seen)
+        folders[:] = sorted(
+            x for x in folders if not x.startswith((".", "__")) and os.path.realpath(Path(path, x)) not in seen
+        )
         within = "/".join(Path(path).relative_to(root).parts)
         plain = {re.sub(r"[\W_]", "", name.lower()): name for name in folders}
         if dates := [both for both in DATE_FOLDERS if set(both) <= plain.keys()]:
             roles = [plain[name] for name in (*dates[0], *[name for name in TRUTH_FOLDERS if name in plain][:1])]
             folders[:] = [name for name in folders if name not in roles]
             roles = roles[:2] + [role for role in roles[2:] if any(x[0] != "." for x in os.listdir(Path(path, role)))]
+            if len(roles) == 2 and folders:
+                logger.warning(
+                    "%s is not taken for the truths. If it holds them, give %s.", Path(path, folders[0]), PATTERNS
+                )
             yield from _by_patterns(within, *(Place(f"{path}/{role}/**/*") for role in roles))
         endings = {Path(name).stem.lower().rpartition("_")[2] for name in files if "_" in name and name[0] != "."}
         if endings >= {"before", "after"}:
-            roles = [role for role in ("before", "after", "truth") if role in endings]
+            roles = ["before", "after", *[role for role in ("truth", "label", "gt") if role in endings][:1]]
             yield from _by_patterns(within, *(Place(f"{path}/*_{role}.*") for role in roles))
 
 
@@ -179,7 +190,7 @@ def _by_patterns(folder: str, *patterns: Place) -> list[PairFiles]:
 
     def pair(path: Path) -> PairFiles:
         paths, key = [path, *(found[path][0] for found in partners if path in found)], partners[0][path][1]
-        name = path.stem if key.stem and path.stem == paths[1].stem else key.stem.strip("_-. ")
+        name = path.stem if key.stem and path.stem == paths[1].stem else re.sub("__+", "_", key.stem).strip("_-. ")
         sources = [place._replace(text=str(file)).written for place, file in zip(patterns, paths, strict=False)]
         if sources[0] == sources[1]:
             raise InputError(f"{path} is matched as both the before and the after image. Make the patterns differ.")
@@ -192,7 +203,8 @@ def _refuse_lone(paths: Collection[Path], partners: Place) -> None:
     if paths:
         raise InputError(
             f"{_some(sorted(map(str, paths)))} {'has' if len(paths) == 1 else 'have'} no partner among "
-            f"{partners.name}. Add what is missing, or move what is spare away."
+            f"{partners.name}. Partners' names may differ only in a start and an end that all of a kind share. "
+            "Add what is missing, rename it, or move it away."
         )
 
 

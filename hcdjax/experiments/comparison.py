@@ -119,7 +119,7 @@ def compared(methods: MethodsLike, given: PairsLike, workdir: Path | None, optio
         if others and not trainings:
             raise InputError("None of these methods has networks to train on a collection. Leave out --train.")
         _take(folder, options.overwrite)
-        logger.info("%d runs%s.", len(trials), f", after training {len(trainings)} models" * bool(trainings))
+        logger.info("Runs: %d.%s", len(trials), f" Models to train first: {len(trainings)}." * bool(trainings))
         with compilation_cache(), quiet():
             complete(trainings, "models", options.overwrite)
             complete(sorted(trials, key=lambda trial: trial.seed), "runs", options.overwrite)

@@ -100,9 +100,10 @@ def _entry(label: str | None, method: Any, pair_names: Sequence[str], settings: 
         return Entry(label, with_overrides(config, applicable(config, settings) | own))
     if not os.path.isdir(Path(name, MODEL_FOLDER)):
         return Entry(label, ScoreFiles.find(Path(name), pair_names, own))
+    code = load_config(own.pop("config")) if "config" in own else None
     if own:
         raise InputError(f"The trained model in {name} brings its own settings. Leave out {', '.join(own)}.")
-    return Entry(label, load_model(name))
+    return Entry(label, load_model(name, code))
 
 
 def _is_shipped(name: str) -> bool:
@@ -115,6 +116,8 @@ def _is_shipped(name: str) -> bool:
 
 def _swept(entry: Entry, sweep: Mapping[str, Sequence[Any]]) -> Iterable[Entry]:
     own = applicable(entry.plan, sweep) if isinstance(entry.plan, ConfigDict) else {}
+    for name in own.keys() & split_settings(entry.label)[1].keys():
+        raise InputError(f"{entry.label} sets {name}, which is also swept. Leave one out.")
     for name, values in own.items():
         if isinstance(values, str) or not isinstance(values, Sized) or not len(values):
             raise InputError(f"The sweep over {name} needs a list of values, not {values!r}.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from hcdjax import metrics
+from hcdjax import __version__, metrics
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.outputs.report import pictures
@@ -37,6 +37,7 @@ class Outcome:
     evaluation: dict[str, Any]
     figures: dict[str, Any]
     warnings: list[str]
+    version: str = __version__
 
     @classmethod
     def read(cls, folder: Path) -> "Outcome | None":

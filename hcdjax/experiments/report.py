@@ -84,7 +84,7 @@ def _charts(methods: Sequence[MethodRuns]) -> dict[str, Figure]:
         axes.figure.legend(loc="outside lower center", ncols=1 + (len(methods) > 2), frameon=False, fontsize="small")
     charts["kappa"] = spread = _axes("Kappa of each run", "")
     for number, method in enumerate(methods):
-        kappas = [row.figures["kappa"] for row in method.rows if "kappa" in row.figures]
+        kappas = [kappa for row in method.rows if (kappa := row.figure("kappa")) is not None]
         spread.boxplot([kappas], positions=[number], orientation="horizontal", whis=(0, 100), widths=0.6)
         spread.scatter(kappas, [number] * len(kappas), s=9, alpha=0.5, color=f"C{number % 10}", linewidths=0)
     spread.set_yticks(range(len(methods)), [results.title(method) for method in methods])

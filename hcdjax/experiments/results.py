@@ -45,14 +45,17 @@ def summary_tables(methods: Sequence[MethodRuns], protocol: str) -> list[Table]:
     notes = over + protocol + _footnotes(methods)
     means = {METRICS[name]: _ranked(methods, [x.mean(name) for x in methods]) for name in METRICS if pairs}
     means["Flagged"] = [cell(x.mean("changed_fraction")._replace(deviation=math.nan), ".1%") for x in methods]
-    means["Seconds"] = [cell(x.mean("seconds")._replace(deviation=math.nan), ".1f") for x in methods]
+    means["Seconds"] = [cell(x.median("seconds"), ".1f") for x in methods]
     what = f"Mean over {count} pairs" if count != 1 else "One pair"
-    tables = [_table(f"{what}{' with a truth' if pairs else ', without a truth'}. {notes}", methods, means)]
+    what += " with a truth." if pairs else ", without a truth."
+    if len(mixed := _kappas(methods)) < len(pairs):
+        what += f" Kappa, F1 and the areas are over the {len(mixed)} that have both classes."
+    tables = [_table(f"{what} {notes}", methods, means)]
     if len(pairs) > 1:
         pooled = {METRICS[name]: _ranked(methods, [x.pooled(name) for x in methods]) for name in METRICS}
         tables.append(_table(f"Pooled over the labelled pixels of {count} pairs. {notes}", methods, pooled))
-    if 1 < len(pairs) <= MOST_COLUMNS:
-        tables.append(_table(f"Kappa of each pair. {notes}", methods, _kappas(methods)))
+    if 1 < len(mixed) <= MOST_COLUMNS:
+        tables.append(_table(f"Kappa of each pair. {notes}", methods, mixed))
     return tables
 
 
@@ -72,7 +75,9 @@ def pair_table(methods: Sequence[MethodRuns]) -> Table:
     rows.append(line("Mean over pairs", {name: method.mean(name).mean for name in forms}))
     rows += [line("Pooled", {name: method.pooled(name).mean for name in forms})] if "kappa" in forms else []
     titles = METRICS | {"changed_fraction": "Changed", "seconds": "Seconds"}
-    return Table(title(method) + _footnotes(methods), ["Pair", *(titles[name] for name in forms), "Warnings"], rows)
+    return Table(
+        f"{title(method)}.{_footnotes(methods)}", ["Pair", *(titles[name] for name in forms), "Warnings"], rows
+    )
 
 
 def significance_table(methods: Sequence[MethodRuns]) -> Table:
@@ -101,7 +106,8 @@ def scored_pairs(methods: Sequence[MethodRuns]) -> list[str]:
 
 def _kappas(methods: Sequence[MethodRuns]) -> dict[str, list[str]]:
     found = [method.by_pair("kappa") for method in methods]
-    return {pair: _ranked(methods, [each.get(pair) for each in found], True) for pair in scored_pairs(methods)}
+    pairs = [pair for pair in scored_pairs(methods) if any(pair in each for each in found)]
+    return {pair: _ranked(methods, [each.get(pair) for each in found], True) for pair in pairs}
 
 
 def _ranked(

@@ -24,6 +24,12 @@ class Row(NamedTuple):
     error: str
     folder: Path
 
+    def figure(self, name: str) -> float | None:
+        """For a mean. Where the truth has one class, kappa and F1 tell only whether the map is wholly empty."""
+        counts = self.figures
+        is_one_class = "tp" in counts and not (counts["tp"] + counts["fn"] and counts["fp"] + counts["tn"])
+        return None if is_one_class and name in ("kappa", "f1") else self.figures.get(name)
+
 
 class Estimate(NamedTuple):
     """Over seeds. With one, the deviation is NaN."""
@@ -88,7 +94,11 @@ class MethodRuns:
 
     def mean(self, name: str) -> Estimate:
         """Each pair weighs the same."""
-        return Estimate.of(_mean(row.figures.get(name) for row in rows) for rows in self.by_seed.values())
+        return Estimate.of(_mean(row.figure(name) for row in rows) for rows in self.by_seed.values())
+
+    def median(self, name: str) -> Estimate:
+        values = [row.figures[name] for row in self.rows if name in row.figures]
+        return Estimate.of([np.median(values)] if values else [])
 
     def pooled(self, name: str) -> Estimate:
         """Each labelled pixel weighs the same."""
@@ -96,7 +106,7 @@ class MethodRuns:
 
     def by_pair(self, name: str) -> dict[str, Estimate]:
         values: dict[str, list[float]] = {}
-        for row in (row for row in self.rows if row.figures.get(name) is not None):
+        for row in (row for row in self.rows if row.figure(name) is not None):
             values.setdefault(row.pair, []).append(row.figures[name])
         return {pair: Estimate.of(each) for pair, each in values.items()}
 
@@ -122,10 +132,13 @@ def paired_tests(methods: Sequence[MethodRuns], name: str) -> tuple[list[Test], 
     """
     units: list[dict[Any, float]] = [{k: x.mean for k, x in method.by_pair(name).items()} for method in methods]
     if is_one_pair := len({pair for each in units for pair in each}) == 1:
-        units = [{row.seed: row.figures[name] for row in method.rows if name in row.figures} for method in methods]
+        units = [
+            {row.seed: row.figures[name] for row in method.rows if row.figure(name) is not None} for method in methods
+        ]
     tests = []
     for (first, ours), (second, theirs) in combinations(zip(methods, units, strict=True), 2):
         if len(gaps := np.array([ours[unit] - theirs[unit] for unit in ours if unit in theirs])):
+            gaps = gaps[:1] if is_one_pair and not np.ptp(gaps) else gaps  # Seeds that change nothing are one trial.
             p = float(stats.wilcoxon(gaps[gaps != 0]).pvalue) if np.count_nonzero(gaps) > 1 else 1.0
             tests.append(Test(first.label, second.label, float(gaps.mean()), int((gaps > 0).sum()), len(gaps), p))
     adjusted = holm(np.array([test.p for test in tests])).tolist()

@@ -1,6 +1,7 @@
 """The jobs of a comparison: one method on one pair with one seed, and the training of a model on a collection."""
 
 import json
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -29,7 +30,6 @@ from hcdjax.result import Result
 from hcdjax.runner import Run
 from hcdjax.runs.checkpoints import checksum
 from hcdjax.runs.code import Code, digest_of
-from hcdjax.runs.detection import Maps
 from hcdjax.runs.folder import is_finished, stored_metrics
 from hcdjax.runs.model import Detector
 from hcdjax.runs.record import changed_entries, recorded_strictly
@@ -37,6 +37,10 @@ from hcdjax.runtime.files import sha256
 from hcdjax.training.method import Sizes
 
 Columns = Callable[[Result, Scene], Mapping[str, Any]]
+ALL_CHANGED = (
+    "Its truth has one value, which is read as changed. If that means unchanged, recode the truths to 0 and 1."
+)
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,7 @@ class Trial:
     def is_done(self) -> bool:
         if not (outcome := Outcome.read(self.folder)):
             return False
-        changes = changed_entries(outcome.identity, self._identity())
+        changes = changed_entries(outcome.identity, self._identity(), outcome.version)
         if not changes and outcome.code and (code := self._code(outcome.sizes)):
             changes = outcome.code.changes(code)
         if changes and not self.protocol.overwrite:
@@ -119,8 +123,8 @@ class Trial:
         protocol.inputs(self.pair, scene)
         plan, sizes, columns = self._plan(), None, {}
         if isinstance(plan, ScoreFiles):
-            maps = plan.maps(scene)
-            unfiltered, warnings = maps.scores, _gaps(maps, scene)
+            maps, warnings = plan.maps(scene)
+            unfiltered = maps.scores
         else:
             result = replacing(partial(self._run, scene, plan), may_replace)
             maps, scene, warnings = result._detection.maps, _as_scored(scene, result), result.warnings
@@ -130,6 +134,9 @@ class Trial:
             maps = filtered(unfiltered, scene, protocol.filter)
         figures, arrays = measured(scene, maps, unfiltered)
         figures |= {name: value for name, value in columns.items() if name not in figures}
+        if figures.get("tp", 0) + figures.get("fn", 0) and not figures["fp"] + figures["tn"]:
+            warnings = [*warnings, ALL_CHANGED]
+            logger.warning("%s: %s", self.pair, ALL_CHANGED)
         outcome = Outcome(self._identity(), sizes, self._code(sizes), protocol.evaluation, figures, warnings)
         outcome.write(self.folder, arrays)
 
@@ -160,6 +167,7 @@ class Trial:
         identity = {f"config.{name}": value for name, value in settings.items() if name not in INCIDENTAL}
         if isinstance(plan, ScoreFiles):
             identity["the file of scores"] = sha256(plan.path(self.pair))[:12]
+            identity["the scale of the scores"] = list(plan.scale)
         elif isinstance(plan, Detector):  # Its settings are left out, as a later release may add to them.
             identity["the applied model"] = checksum(plan.to_tree() | {"config": np.zeros(1)}).tobytes().hex()[:12]
         return identity | self.protocol.inputs(self.pair)
@@ -175,8 +183,3 @@ class Trial:
 def _as_scored(scene: Scene, result: Result) -> Scene:
     """Without a truth that the model has learnt from."""
     return scene if result._detection.scene.truth else replace(scene, truth=None)
-
-
-def _gaps(maps: Maps, scene: Scene) -> list[str]:
-    share = np.isnan(maps.scores[scene.read().valid]).mean()
-    return [f"{share:.1%} of the pair's pixels have no score, and so do not count."] if share else []

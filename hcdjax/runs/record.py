@@ -110,7 +110,7 @@ class RunRecord:
 
     def differences(self, later: "RunRecord") -> list[str]:
         """What makes them different runs."""
-        found = changed_entries(self.identity(), later.identity())
+        found = changed_entries(self.identity(), later.identity(), self.versions.get("hcdjax"))
         return found or (self.code.changes(later.code) if self.code and later.code else [])
 
     def identity(self) -> dict[str, Any]:
@@ -129,9 +129,9 @@ class RunRecord:
         }
 
 
-def changed_entries(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Of two identities. A setting that only the new one has is no change: a release has added it."""
-    added = {key for key in new.keys() - old.keys() if key.startswith("config.")}
+def changed_entries(old: dict[str, Any], new: dict[str, Any], old_version: str | None) -> list[str]:
+    """Of two identities. After an upgrade, a setting that only the new one has is no change: a release has added it."""
+    added = {key for key in new.keys() - old.keys() if key.startswith("config.") and old_version != __version__}
     unequal = [key for key in old | new if old.get(key) != new.get(key) and key not in added]
     return [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
 

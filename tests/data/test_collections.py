@@ -14,7 +14,7 @@ from tests.conftest import DATA_DIR
 def write(root, *names):
     """Each image shows its own number, so that a wrong partner is seen."""
     for name in names:
-        number = int("".join(filter(str.isdigit, Path(name).stem))[-1:] or 0)
+        number = int("".join(filter(str.isdigit, Path(name).stem.partition("_20")[0]))[-1:] or 0)
         values = np.random.default_rng(len(name)).integers(20, 200, (20, 24), np.uint8)
         is_truth = any(word in name.lower() for word in ("label", "truth", "gt", "mask"))
         values = np.uint8(255 * (np.arange(20)[:, None] + 0 * values <= number)) if is_truth else values
@@ -34,6 +34,7 @@ def numbers(scene):
         (("A/t{}.png", "B/t{}.png", "label/t{}.png"), ["."], ["t1", "t2"]),
         (("Time1/{}.png", "Time2/{}.tif", "GT/{}.png"), ["."], ["1", "2"]),
         (("set/pre-event/x{}.png", "set/post-event/x{}.png", "set/masks/x{}.png"), ["."], ["x1", "x2"]),
+        (("A/x{}_2019.png", "B/x{}_20210304.png", "label/x{}.png"), ["."], ["x1", "x2"]),
         (("p{}_before.png", "p{}_after.png", "p{}_truth.png"), ["."], ["p1", "p2"]),
         (("before/S2_before_0{}.png", "after/S1_after_0{}.png", "mask/S1_mask_0{}.png"), ["."], ["01", "02"]),
         (("s2/opt_{}.png", "s1/{}_sar.png", "gt/m{}.png"), ["s2/*.png", "s1/*.png", "gt/*.png"], ["1", "2"]),
@@ -69,6 +70,26 @@ def test_a_file_without_its_partner_is_named(lone, tmp_path):
         hcdjax.open_pairs(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("images", "labels"),
+    [(["test_1", "test_2"], ["train_1", "train_2"]), (["0_3", "0_4"], ["1_3", "1_4"]), (["x_3", "x_4"], ["x_7_3"])],
+)
+def test_names_that_differ_in_a_split_or_a_number_are_no_partners(images, labels, tmp_path):
+    write(tmp_path, *(f"{role}/{x}.png" for role in "AB" for x in images), *(f"label/{x}.png" for x in labels))
+    with pytest.raises(hcdjax.InputError, match="no partner"):
+        hcdjax.open_pairs(tmp_path)
+
+
+def test_one_pair_needs_no_common_name_and_bands_are_no_pairs(tmp_path):
+    write(tmp_path / "one", "before/before.png", "after/after.png", "label/change_label.png", "__MACOSX/A/._1.png")
+    assert [bool(scene.truth) for scene in hcdjax.open_pairs(tmp_path / "one")] == [True]
+    write(tmp_path / "bands", *(f"{city}/imgs_{n}/B0{band}.png" for city in "xy" for n in "12" for band in "23"))
+    with pytest.raises(hcdjax.InputError, match="named as bands"):
+        hcdjax.open_pairs(tmp_path / "bands")
+    pairs = hcdjax.open_pairs(tmp_path / "bands/*/imgs_1", tmp_path / "bands/*/imgs_2")
+    assert [(scene.name, scene.before.bands) for scene in pairs] == [("x", 2), ("y", 2)]
+
+
 def test_nothing_is_opened_until_it_is_asked_for(tmp_path):
     write(tmp_path, "A/1.png", "B/1.png", "A/2.png")
     (tmp_path / "B/2.png").write_text("Not an image.")
@@ -80,7 +101,7 @@ def test_nothing_is_opened_until_it_is_asked_for(tmp_path):
 
 def test_a_pattern_stacks_bands_but_not_places(tmp_path):
     for number in range(3):
-        image = simulate(96, 96, seed=number)[0]
+        image = simulate(128, 128, seed=number)[0]
         image = np.uint8(255 * image / image.max())
         Image.fromarray(image[..., :3]).save(tmp_path / f"place{number}.png")
         Image.fromarray(image[..., number]).save(tmp_path / f"apart{number}.png")

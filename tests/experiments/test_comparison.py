@@ -14,6 +14,7 @@ from PIL import Image
 import hcdjax
 from hcdjax.experiments.entries import entries_of
 from hcdjax.runner import Run
+from hcdjax.runs.record import changed_entries
 from tests.experiments.conftest import write_tiles
 from tests.helpers import finish, start, tiny_config
 
@@ -160,6 +161,22 @@ def test_score_images_are_a_method_and_a_filter_treats_all_alike(tiles, tmp_path
     assert min(np.subtract(column(alike, "auc", "irmad"), column(own, "auc", "irmad"))) > 0.01
     assert column(alike, "unfiltered_auc") == column(own, "unfiltered_auc")
     assert (tmp_path / "out/runs/irmad/seed0/tile1/checkpoints/model").stat().st_mtime_ns == trained
+
+
+def test_a_folder_of_scores_has_one_scale_and_gains_nothing_by_gaps(tiles, tmp_path):
+    pairs = hcdjax.open_pairs(tiles)[:2]
+    for gain, scene in zip((10, 40), pairs, strict=True):
+        truth = scene.truth.read()[..., 0]
+        (tmp_path / "scores").mkdir(exist_ok=True)
+        np.save(tmp_path / f"scores/{scene.name}.npy", np.where(np.arange(64) < 8, np.nan, gain * truth - 0.5))
+    (entry,) = entries_of([tmp_path / "scores"], pairs.names, {}, {})
+    maps, (warning,) = entry.plan.maps(pairs[0])
+    assert (np.unique(maps.scores).tolist(), warning[:5]) == ([0, 0.25], "12.5%")
+
+
+def test_a_field_that_a_user_adds_makes_another_run_but_one_that_a_release_adds_does_not():
+    assert changed_entries({}, {"config.invert": True}, hcdjax.__version__) == ["config.invert: none there, True here"]
+    assert changed_entries({}, {"config.invert": True}, "0.3.0") == []
 
 
 @slow

@@ -42,6 +42,8 @@ def test_pooled_figures_are_those_of_all_pixels(rng, tmp_path):
     areas = [method.pooled(name).mean for name in ("auc", "unfiltered_auc", "average_precision")]
     assert_allclose(areas, [auc, 1 - auc, reference.average_precision_score(truth, score)], atol=1e-3)
     with_both_classes = [reference.roc_auc_score(*both) for both in zip(truths[:2], scores[:2], strict=True)]
+    kappas = [reference.cohen_kappa_score(x, y > 0.5) for x, y in zip(truths[:2], scores[:2], strict=True)]
+    assert method.mean("kappa").mean == pytest.approx(np.mean(kappas))
     assert method.mean("auc").mean == pytest.approx(np.mean(with_both_classes))
 
 
@@ -57,6 +59,7 @@ def test_the_test_pairs_by_pair_and_is_corrected():
     tests, unit = paired_tests([runs("a", base + gaps), runs("b", base), runs("c", base)], "kappa")
     assert (unit, tests[0].wins, tests[0].total) == ("pairs", 7, 7)
     assert_allclose([x[-2:] for x in tests], [(2 / 2**7, 6 / 2**7)] * 2 + [(1, 1)])
+    assert paired_tests([runs("a", [[0.5]] * 7), runs("b", [[0.4]] * 7)], "kappa")[0][0].p == 1  # Without randomness.
     assert_allclose(holm(np.array([0.04, 0.01, 0.03, 0.005])), [0.06, 0.03, 0.06, 0.02])
 
 

@@ -101,9 +101,13 @@ def check_one_image(layers: Mapping[File, Sequence[Raster]], name: str, labels: 
 
 
 def check_one_place(layers: Sequence[Raster], name: str) -> None:
-    """Without georeferencing or the names of bands, only their edges can show that files are of the same ground."""
+    """Without names of bands, and with no georeferencing or a copied one, only edges can show a common place."""
     ground = [layer for layer in layers if not _is_ancillary([layer])]
-    if any(layer.grid.transform for layer in ground) or are_bands(ground):
+    if are_bands(ground):
+        return
+    is_grey = any(layer.bands == 1 for layer in ground)
+    is_placed = any(x.grid.transform for x in ground) and (is_grey or len({x.grid for x in ground}) > 1)
+    if is_placed or (is_grey and len(ground) <= 3 and ground[0].grid.window.pixels < 128**2):  # Too little to judge by.
         return
     edges = [x for layer in ground[:MOST_COMPARED] if (x := _edges(layer)).any()]
     if len(edges) > 1 and not (len({x.shape for x in edges}) == 1 and _agree(edges)):

@@ -11,8 +11,11 @@ from hcdjax.data.reading.folders import SIDECARS
 from hcdjax.data.reading.sources import Place
 from hcdjax.errors import InputError
 
-NOT_IMAGES = (*SIDECARS, ".db", ".ini", ".dbf", ".shx", ".cpg", ".aux", ".jpgw", ".pngw", ".bpw")
-_WORDS = re.compile(r"\d+|[^\W\d_]+|.", re.S)
+NOT_IMAGES = (*SIDECARS, ".db", ".ini", ".dbf", ".shx", ".cpg", ".aux", ".jpgw", ".pngw", ".bpw", ".csv", ".py")
+_WORDS = re.compile(r"\d+|[^\W\d_]+|.", re.S)  # A number is one word.
+_DATES_AND_ROLES = re.compile(
+    r"(?<!\d)(19|20)\d\d([-_]?\d\d){0,2}(t\d+)?(?!\d)|(?<![a-z])([a-z]{1,2}|img|image|time|date|sentinel)\d(?!\d)"
+)
 _WILDCARDS = re.compile(r"((?:\*\*/|[*?]|\[[^]]+\])+)")
 
 
@@ -29,6 +32,7 @@ Files = Mapping[Path, Name]
 def files_of(pattern: Place) -> Files:
     """The images that a pattern matches. With `**`, a folder is only a way to them."""
     paths = [path for path in pattern.matches() if path.suffix.lower() not in NOT_IMAGES]
+    paths = [path for path in paths if path.name.upper() not in ("README", "LICENSE")]
     paths = [path for path in paths if not ("**" in pattern.text and isdir(path))]
     root = next(parent for parent in pattern.path.parents if isdir(parent))
     within = pattern.path.relative_to(root)
@@ -52,7 +56,8 @@ def matched(files: Files, others: Files) -> dict[Path, tuple[Path, Name]]:
 
 def named_after(names: Collection[str], files: Mapping[Path, str]) -> dict[str, Path]:
     """For each name, the file whose text it is, once a prefix and a suffix that all the files share are taken off."""
-    keys = max(_trimmings(set(files.values())), key=lambda keys: len(set(keys.values()) & set(names)))
+    trimmings = (keys for keys, lost in _trimmings(set(files.values())) if all(map(str.isdigit, lost)))
+    keys = max(trimmings, key=lambda keys: len(set(keys.values()) & set(names)))
     found = _by_key({path: Name("", keys[text]) for path, text in files.items() if keys[text] in names})
     return {key.stem: path for key, path in found.items()}
 
@@ -71,21 +76,31 @@ def _best_trimming(texts: set[str], others: set[str]) -> tuple[dict[str, str], d
         shared = set(both[0].values()) & set(both[1].values())
         return len(shared), sum(map(len, shared))
 
-    best = max(product(_trimmings(texts), list(_trimmings(others))), key=merit)
-    if not merit(best)[0] and {""} in (texts, others):
+    both = product(_trimmings(texts), list(_trimmings(others)))
+    best = max(((ours, theirs) for (ours, lost), (theirs, also) in both if lost == also), key=merit)
+    is_single = len(texts) == len(others) == 1 and not any(_identifying(_WORDS.findall(x)) for x in texts | others)
+    if not merit(best)[0] and (is_single or {""} in (texts, others)):
         return dict.fromkeys(texts, ""), dict.fromkeys(others, "")
     return best
 
 
-def _trimmings(texts: set[str]) -> Iterator[dict[str, str]]:
-    """Each way to take off words that all the texts begin or end with. A number is one word."""
+def _trimmings(texts: set[str]) -> Iterator[tuple[dict[str, str], list[str]]]:
+    """Each way to take off words that all the texts begin or end with, and which of those could tell places apart."""
     words = {text: _WORDS.findall(text) for text in texts}
+    first = next(iter(words.values()), [])
     starts = len(commonprefix(list(words.values())))  # noqa: RUF071
     ends = len(commonprefix([each[::-1] for each in words.values()]))  # noqa: RUF071
     for start, end in product(range(starts + 1), range(ends + 1)):
         keys = {text: "".join(each[start : len(each) - end]) for text, each in words.items()}
         if not (start or end) or all(key.strip("_-. ") for key in keys.values()):
-            yield keys
+            last = first[len(first) - end :]
+            is_date = len(texts) > 1 and last[-1:] in (["0"], ["1"], ["2"])  # As in `x_1` and `x_2`.
+            yield keys, _identifying(first[:start]) + _identifying(last[: len(last) - is_date])
+
+
+def _identifying(words: list[str]) -> list[str]:
+    """The names of splits, and the numbers that are no date and no part of a word such as `S1` or `time2`."""
+    return re.findall(r"(?<![a-z])(?:train|val|test)|\d+", _DATES_AND_ROLES.sub("_", "".join(words).lower()))
 
 
 def _by_key(keys: Mapping[Path, Name]) -> dict[Name, Path]:

@@ -143,8 +143,8 @@ class Opener(Decoder):
             ]
             if len(items) == 1 and not chosen:  # It says what the names do not.
                 return self._items(items[0].read(), items[0].path, name)
-            many = " For many pairs, give --pairs." * (os.path.isdir(place.text) and not self.labels)
-            raise InputError(f"{error} {folders.advice(error.first, opener.beside, place)}{many}") from None
+            many = " If they are of many pairs, give --pairs." * (os.path.isdir(place.text) and not self.labels)
+            raise InputError(f"{error}{many} {folders.advice(error.first, opener.beside, place)}") from None
         return [layer for each in layers.values() for layer in each]
 
     def _snap(self, header: Member, members: Sequence[Member], name: str) -> Bundle:
