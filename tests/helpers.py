@@ -8,6 +8,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import pytest
 import rasterio
 from affine import Affine
 
@@ -54,7 +55,13 @@ TINY = {
     "prior": {"prior.scales": ((1, 10), (2, 10))},
     "cross_prediction": {},
 }
+COMPILED = [name for name in TINY if name != "irg_mcs"]
 TRAINED = [name for name in TINY if name not in ("irg_mcs", "irmad", "prior", "cross_prediction")]
+
+
+def thorough_for(names, *costly):
+    """As parameters, of which the `costly` ones run only on request."""
+    return [pytest.param(name, marks=[pytest.mark.thorough, pytest.mark.slow] * (name in costly)) for name in names]
 
 
 def tiny_config(name, settings=()):

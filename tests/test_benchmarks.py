@@ -99,6 +99,7 @@ def test_every_row_of_the_papers_is_a_config_of_its_own(schedule, compared, monk
     )
 
 
+@pytest.mark.thorough
 def test_refilter_gives_what_a_run_with_that_filter_would(benchmark, tmp_path):
     scene, config = hcdjax.load_dataset("simulated"), hcdjax.load_config("irmad", {"dataset": "simulated"})
     ran = hcdjax.run(scene, config, tmp_path / "run").metrics
@@ -114,6 +115,7 @@ def in_decibels(seed):
     return before, 10 * np.log10(after), truth
 
 
+@pytest.mark.thorough
 def test_default_method_scores_a_folder_and_keeps_a_third_aside(compared, tmp_path):
     (tmp_path / "floods").mkdir()
     for name, seed in (("a", 0), ("b", 1)):
@@ -132,6 +134,7 @@ def test_default_method_scores_a_folder_and_keeps_a_third_aside(compared, tmp_pa
     assert (tmp_path / "out/contact_sheet.png").exists()
 
 
+@pytest.mark.thorough
 def test_large_scenes_measures_the_method_that_it_names(benchmark, tmp_path):
     figures = benchmark("large_scenes", "--megapixels=0.01", "--method=irmad")["irmad|100"]
     write_pair(tmp_path, 100)
@@ -141,12 +144,14 @@ def test_large_scenes_measures_the_method_that_it_names(benchmark, tmp_path):
 
 
 @needs_peers
+@pytest.mark.thorough
 def test_peers_compute_the_same_values(benchmark):
     results = benchmark("peers", "xnet", "prior", "--tiny")
     errors = {name: peer["error"] for peers in results.values() for name, peer in peers.items()}
     assert errors == pytest.approx({"keras": 0, "torch": 0, "tensorflow": 0}, abs=5e-3)
 
 
+@pytest.mark.thorough
 def test_schedules_takes_real_steps_and_counts_them(benchmark, capsys):
     (found,) = benchmark("schedules", "--methods", "can", "--scene=simulated").values()
     (stage,) = found["stages"]

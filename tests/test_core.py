@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hcdjax
 from tests.conftest import ROOT
-from tests.helpers import KEY, TINY, TRAINED, prepared, small_pair, state_of, tiny_config
+from tests.helpers import KEY, TINY, TRAINED, prepared, small_pair, state_of, thorough_for, tiny_config
 
 ISOLATED = """
 import json, logging, os, signal, sys, warnings
@@ -102,7 +102,7 @@ def short_training(method, data, key, weight):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", thorough_for(TRAINED, "acenet", "ccdf", "dccae"))
 def test_a_sweep_over_seeds_and_weights_by_vmap_equals_single_runs(name):
     method, _, data = prepared(name)
     stage = method.stages[-1]

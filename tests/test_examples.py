@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in path.read_text()]
 
 
+@pytest.mark.thorough
 def test_composing_losses(monkeypatch):
     script = ROOT / "examples/compose_losses.py"
     monkeypatch.setattr(sys, "argv", [script, "simulated", "8"])
@@ -47,6 +48,7 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
 
 
+@pytest.mark.thorough
 def test_the_pool_in_the_docs_hands_back_results(tmp_path):
     pair_flags(tmp_path)
     (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/large-scenes.md").read_text(), re.DOTALL)

@@ -106,7 +106,7 @@ def cosegment(levels: np.ndarray, edges: np.ndarray, weights: np.ndarray, data_w
 
 def measure(model: Model, pair: Pair, config: ConfigDict) -> Tree:
     """The score ranks the superpixels by the difference image, with those that the cut calls changed above ½."""
-    images = [image - image[pair.valid].min(axis=0) for image in pair[:2]]
+    images = [np.where(pair.valid[..., None], image - image[pair.valid].min(axis=0), 0) for image in pair[:2]]
     images = [image / np.maximum(image[pair.valid].max(axis=0), TINY) for image in images]
     labels = superpixels(Pair(images[0], images[1], pair.valid), config.superpixels, config.compactness)
     dates = [features(image, labels) for image in images]

@@ -11,7 +11,7 @@ import jax
 from ml_collections import ConfigDict
 
 from hcdjax import __version__
-from hcdjax.config import INCIDENTAL, recorded
+from hcdjax.config import INCIDENTAL, completed, recorded
 from hcdjax.data.formats.network import is_remote
 from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
@@ -130,8 +130,10 @@ class RunRecord:
 
 
 def changed_entries(old: dict[str, Any], new: dict[str, Any], old_version: str | None) -> list[str]:
-    """Of two identities. After an upgrade, a setting that only the new one has is no change: a release has added it."""
-    added = {key for key in new.keys() - old.keys() if key.startswith("config.") and old_version != __version__}
+    """Of two identities. A setting that only the new one has is no change if a release may have added it."""
+    added = {key for key in new.keys() - old.keys() if key.startswith("config.")}
+    if old_version == __version__ and new["config.method"].endswith("()"):  # The other fields are the user's.
+        added &= {f"config.{name}" for name in completed({})}
     unequal = [key for key in old | new if old.get(key) != new.get(key) and key not in added]
     return [f"{key}: {old.get(key, 'none')} there, {new.get(key, 'none')} here" for key in unequal]
 

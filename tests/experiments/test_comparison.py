@@ -175,8 +175,10 @@ def test_a_folder_of_scores_has_one_scale_and_gains_nothing_by_gaps(tiles, tmp_p
 
 
 def test_a_field_that_a_user_adds_makes_another_run_but_one_that_a_release_adds_does_not():
-    assert changed_entries({}, {"config.invert": True}, hcdjax.__version__) == ["config.invert: none there, True here"]
-    assert changed_entries({}, {"config.invert": True}, "0.3.0") == []
+    old = {"config.method": "build()"}
+    new = old | {"config.invert": True, "config.smoothing": 0}
+    assert changed_entries(old, new, hcdjax.__version__) == ["config.invert: none there, True here"]
+    assert changed_entries(old, new, "0.3.0") == []
 
 
 @slow

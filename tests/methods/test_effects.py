@@ -27,6 +27,7 @@ def measured(name, settings):
     ],
     ids=["prior", "cycle", "alignment", "correlation"],
 )
+@pytest.mark.thorough
 def test_a_term_acts(name, settings, without, figure, ratio):
     with_it, without_it = (measured(name, settings | each)[figure] for each in ({}, without))
     assert without_it / with_it > ratio if ratio > 1 else without_it / with_it < ratio

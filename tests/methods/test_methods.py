@@ -63,6 +63,7 @@ def test_paper_configs_have_their_size_and_trace_a_step(name):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_ccdf_at_the_papers_size_traces_a_step_of_each_stage():
     method = hcdjax.methods.build(hcdjax.load_config("ccdf:paper", {"loss.content": 0}), Sizes(4, 4, 10**6))
     assert [stage.steps for stage in method.stages] == [90, 90, 150]  # 25 patches in batches of 10.
@@ -101,6 +102,7 @@ def test_irmad_reaches_the_published_map(data_dir):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_sparse_residual_model_finds_shuguangs_buildings_without_labels(data_dir, tmp_path):
     assert optimised_metrics("sparse_residual", "shuguang", data_dir, tmp_path)["kappa"] > 0.4
 

@@ -33,6 +33,7 @@ def test_a_method_without_that_variant_refuses_it():
         hcdjax.load_config("sccn:authors")
 
 
+@pytest.mark.thorough
 def test_the_authors_prior_reaches_its_published_auc(data_dir, tmp_path):
     assert optimised_metrics("prior:authors", "shuguang", data_dir, tmp_path)["auc"] > 0.82
 

@@ -28,6 +28,7 @@ def test_levels_keep_every_threshold_of_the_slider():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_report_in_a_browser(tmp_path):
     before, after, truth = (array.copy() for array in small_pair())
     before[20:30, 25:40] = np.nan

@@ -233,6 +233,7 @@ def test_the_server_answers_only_its_own_page(run):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_page_by_mouse_and_by_keyboard(tmp_path, monkeypatch):
     """The scene is large enough to come in tiles. The command runs outside the checkout, as it is installed."""
     run, shape = make_run(tmp_path, simulate(480, 600)), (480, 600)

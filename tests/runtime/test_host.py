@@ -21,7 +21,7 @@ from hcdjax.ops.distances import FEW_BANDS
 from hcdjax.runs.checkpoints import load_tree, save_tree
 from hcdjax.runtime import allocator, compiling, stopping
 from tests.conftest import ROOT
-from tests.helpers import KEY, TINY, TRAINED, prepared, small_pair, state_of, tiny_config, write_raster
+from tests.helpers import KEY, TINY, TRAINED, prepared, small_pair, state_of, thorough_for, tiny_config, write_raster
 
 pytestmark = pytest.mark.slow
 AS_A_LIBRARY = """
@@ -73,7 +73,7 @@ def test_a_fork_works_until_jax_has_started_and_is_then_told_to_spawn():
     assert "'spawn'" in done.stderr
 
 
-@pytest.mark.parametrize("name", TINY)
+@pytest.mark.parametrize("name", thorough_for(TINY, "acenet", "cae", "ccdf", "dccae"))
 def test_every_method_maps_less_than_a_patch_under_x64_and_its_result_survives_a_pickle(name, monkeypatch):
     monkeypatch.setattr("hcdjax.runtime.scratch.HELD_VALUES", 10)  # Maps on disk travel too.
     images = [image[:3, :5] for image in small_pair()[:2]]

@@ -24,7 +24,19 @@ from hcdjax.runtime.hosts import join_hosts
 from hcdjax.tiling import devices
 from hcdjax.tiling.window import Window, cut
 from hcdjax.training.scoring import tile_function
-from tests.helpers import KEY, TINY, finish, gradients_of, pair_flags, prepared, read_band, start, state_of, tiny_flags
+from tests.helpers import (
+    COMPILED,
+    KEY,
+    finish,
+    gradients_of,
+    pair_flags,
+    prepared,
+    read_band,
+    start,
+    state_of,
+    thorough_for,
+    tiny_flags,
+)
 
 pytestmark = pytest.mark.slow
 # Gloo would otherwise listen on the address of the host's name.
@@ -171,7 +183,7 @@ def cpu_ways(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("name", [name for name in TINY if name != "irg_mcs"])  # That one is NumPy.
+@pytest.mark.parametrize("name", thorough_for(COMPILED, "acenet", "ccdf", "dccae"))
 def test_what_an_accelerator_runs_lowers_for_it_and_gives_the_cpus_values(name, cpu_ways, monkeypatch):
     method, model, data = prepared(name)
     plain = {key: net.clone(dropout=0.0) for key, net in model.modules if hasattr(net, "dropout")}
