@@ -1,6 +1,6 @@
 """This checkout against an earlier commit, each in processes of its own, in turns.
 
-python -m benchmarks.release pairs warm cold xnet crf [tile] [memory] [--commit 701ca3d]
+python -m benchmarks.release pairs warm cold xnet crf [tile] [memory] [--commit e7e668e]
 """
 
 import io
@@ -90,7 +90,7 @@ def trials(folder: Path, tiny: bool) -> dict[str, tuple[str, int, Callable[[Vers
 def main() -> None:
     parser = common.parser(__doc__, "release")
     parser.add_argument("parts", nargs="+", choices=("pairs", "warm", "cold", "xnet", "crf", "tile", "memory"))
-    parser.add_argument("--commit", default="701ca3d")
+    parser.add_argument("--commit", default="e7e668e")
     parser.add_argument("--tiny", action="store_true")
     options, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as name:
