@@ -23,7 +23,7 @@ hcdjax maps what changed between two images from different sensors, without labe
 --before_bands, --after_bands   by name or from 1, as B04,B03 or 2-8; --nodata: a value that means no data, or none
 --pairs            a folder of many pairs, or patterns BEFORE,AFTER,TRUTH; --train: such pairs, to learn one model from
 --area             the part to map: polygons, or west,south,east,north; --zones: polygons to sum the change in
---truth            a raster, polygons or points, for scoring only; --truth_ignore: its unlabelled value
+--truth            a raster, polygons or points, for scoring only; --truth_changed, --truth_ignore: its classes
 --mask             what to leave out; --noproduct_mask ignores a product's own; --no_change: where nothing changed
 --dataset          a named scene, in --data_dir or $HCDJAX_DATA_DIR; --nodownload forbids all network use
 --config           a method or config file; --config.FIELD=VALUE changes a setting
@@ -39,13 +39,13 @@ _TEXT = (
     "before", "after", "before_bands", "after_bands", "truth", "truth_ignore", "mask", "no_change", "nodata",
     "area", "dataset", "data_dir", "config", "model", "workdir", "coordinator", "look_for", "hints", "review",
     "kinds", "min_area", "checks", "zones", "pairs", "train", "compare", "filter", "dtypes", "batches", "devices",
-    "trace",
+    "trace", "truth_changed",
 )  # fmt: skip
 _SWITCHES = {
     "download": True, "product_mask": True, "overwrite": False, "distributed": False, "help": False, "version": False,
     "tensorboard": False, "benchmark": False,
 }  # fmt: skip
-_READING = "config data_dir download before_bands after_bands truth_ignore mask nodata area product_mask"
+_READING = "config data_dir download before_bands after_bands truth_changed truth_ignore mask nodata area product_mask"
 _ONE_PAIR = "before after truth no_change"
 _TIMING = "dtypes batches devices trace"
 # The flags that each command takes, and its name in messages.

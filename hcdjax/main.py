@@ -309,6 +309,7 @@ def _reading(options: Any) -> dict[str, Any]:
         **{name: options[name].value for name in ("truth", "mask", "no_change", "area", "product_mask")},
         **{name: flags.bands(options[name].value, name) for name in ("before_bands", "after_bands")},
         **{name: flags.number(options[name].value, name) for name in ("nodata", "truth_ignore")},
+        "truth_changed": flags.words(options.truth_changed),
     }
     return {name: value for name, value in reading.items() if options[name].present}
 

@@ -8,6 +8,7 @@ import numpy as np
 from hcdjax.errors import InputError
 
 DATES = ("before", "after")
+FAR, NEAR = 1e5, 0.01  # From zero; and from an origin, as a share of it.
 
 
 class Pair(NamedTuple):
@@ -43,11 +44,13 @@ class Pair(NamedTuple):
         return self
 
 
-def as_float(values: np.ndarray, nodata: float | Sequence[float | None] | None = None) -> np.ndarray:
+def as_float(
+    values: np.ndarray, nodata: float | Sequence[float | None] | None = None, origins: Sequence[float] = ()
+) -> np.ndarray:
     """[h, w, C] of any type as float32, with NaN for no data. Complex radar becomes amplitude.
 
     `nodata` is one value, or one for each band. Infinities, the largest floats and −9999 are no data
-    even when undeclared, since no sensor measures them.
+    even when undeclared, since no sensor measures them. Values near one of the `origins` count from it.
     """
     missing = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
     values = np.ma.getdata(values)
@@ -59,12 +62,33 @@ def as_float(values: np.ndarray, nodata: float | Sequence[float | None] | None =
         # One band of a dark or bright 8-bit colour often holds the tag's value by chance.
         missing = missing | (tagged.all(axis=-1, keepdims=True) if values.dtype == np.uint8 else tagged)
     with np.errstate(over="ignore", invalid="ignore"):
-        result = (np.abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
+        result = (np.abs(values) if np.iscomplexobj(values) else from_origins(values, origins)).astype(np.float32)
     if values.dtype.kind not in "bu":
         missing = missing | (result == -9999) | ~(np.abs(result) < 1e30)
     if np.any(missing):
         np.copyto(result, np.nan, where=missing)
     return result
+
+
+def far_origins(values: np.ndarray) -> list[float]:
+    """For each band of [h, w, C] that lies so far from zero that float32 blurs it, a number just below its values."""
+    origins = []
+    for band in np.moveaxis(values, -1, 0) if (np.abs(values) >= FAR).any() else ():
+        far = np.abs(band) >= FAR
+        if 2 * far.sum() <= np.count_nonzero(np.nan_to_num(band)):
+            continue
+        band = band[far].astype(float)
+        low, middle, high = np.quantile(band, (0.1, 0.5, 0.9), method="nearest")
+        if high - low < 1e-4 * abs(middle):
+            least = band[np.abs(band - middle) < NEAR * abs(middle) / 2].min()
+            origins.append(float(least - 2 * abs(np.spacing(np.float32(middle)))))
+    return origins
+
+
+def from_origins(values: np.ndarray, origins: Sequence[float]) -> np.ndarray:
+    for origin in origins:
+        values = np.where(np.abs(values - origin) < NEAR * abs(origin), values - origin, values)
+    return values
 
 
 def _as_image(values: Any, date: str) -> np.ndarray:
@@ -75,4 +99,7 @@ def _as_image(values: Any, date: str) -> np.ndarray:
         raise InputError(
             f"The {date} image, {values.shape}, seems to have its bands first. Move them to the last axis."
         )
-    return as_float(values if values.ndim == 3 else values[..., None])
+    values = values if values.ndim == 3 else values[..., None]
+    image = as_float(values)
+    origins = far_origins(image) if values.dtype != np.float32 else []
+    return as_float(values, origins=origins) if origins else image

@@ -9,7 +9,8 @@ _ANCILLARY = re.compile(
     r"""(^|_)(
         (angles?|incidence|zenith|azimuth|qa\d*|msk|quality)(_|$)
         | ( inc(_map)?|lia|theta|[sv][az]a|ls_map|layover|shadows?|bqa|udm2?|[a-z]*mask\d?|flags?
-          | scl|class(es|ification)?|clouds?|cl[dpm]|snw|prob(ability)?|cs(_cdf)?
+          | (clear(_?sky|_pixels?)?|cloud_?free)_mask|scl|class(es|ification)?
+          | clouds?|cl[dpm]|snw|prob(ability)?|cs(_cdf)?
           | aot|wvp|tci(_[rgb])?|pvi|dem|elevation|rtc\w*_area|lat(itude)?|lon(gitude)?|number_of_looks|atmos_opacity
           | st_(b\d+|atran|cdist|drad|emis|emsd|trad|urad)
           | clear|snow|haze(_light|_heavy)?|confidence|udm1|s2cloudless|cldprb

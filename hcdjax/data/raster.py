@@ -12,7 +12,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.errors import InputError
-from hcdjax.pair import as_float
+from hcdjax.pair import as_float, from_origins
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.tiling.window import Window, cut, overview, read_padded
 
@@ -151,10 +151,10 @@ class Raster:
         chosen = self if picks == list(range(self.bands)) else self.mapped(lambda x: x[..., picks], len(picks))
         return replace(chosen, names=tuple(self.band_names[i] for i in picks), other_reading=None)
 
-    def unpacked(self, scales: Sequence[float], offsets: Sequence[float]) -> "Raster":
+    def unpacked(self, scales: Sequence[float], offsets: Sequence[float], origins: Sequence[float] = ()) -> "Raster":
         """Stored numbers as what they stand for, by one scale and offset, or one for each band."""
         gains, shifts = np.array(scales, float), np.array(offsets, float)
-        return self.mapped(lambda values: (values * gains + shifts).astype(np.float32))
+        return self.mapped(lambda values: from_origins(values * gains + shifts, origins).astype(np.float32))
 
     def flipped(self, axis: int) -> "Raster":
         """Its rows (0) or columns (1) in reverse, on the same grid."""
@@ -181,15 +181,23 @@ class Raster:
         return replace(self, fetch=lambda window: values[window.slices])
 
 
-def check_size(name: str, height: int, width: int, bands: int) -> None:
+def check_shape(name: str, height: int, width: int, bands: int) -> None:
     """Refuses an absurd header, before anything is allocated."""
-    if height * width > MAX_PIXELS or bands > MAX_BANDS:
+    if bands > MAX_BANDS:
         raise InputError(
-            f"{name} claims {height:,} × {width:,} pixels and {bands:,} bands. The limit is {MAX_PIXELS:,} pixels "
-            f"and {MAX_BANDS:,} bands. Crop it, or fetch it again if its header is damaged."
+            f"{name} claims {bands:,} bands, and the limit is {MAX_BANDS:,}. Fetch it again if its header is damaged."
         )
     if not height * width * bands:
         raise InputError(f"{name} holds no pixels. Give an image of [rows, columns] or [rows, columns, bands].")
+
+
+def check_size(name: str, window: Window) -> None:
+    """Of the part that is to be read."""
+    if window.pixels > MAX_PIXELS:
+        raise InputError(
+            f"{name} claims {window.height:,} × {window.width:,} pixels. The limit is {MAX_PIXELS:,} pixels. "
+            "Map a part of it with --area, crop it, or fetch it again if its header is damaged."
+        )
 
 
 def from_array(
@@ -198,6 +206,7 @@ def from_array(
     files: tuple[Path, ...] = (),
     nodata: float | None = None,
     bands_first: bool | None = None,
+    origins: Sequence[float] = (),
 ) -> Raster:
     """[H, W], [H, W, C] or [C, H, W]. Unless told, the first axis holds the bands if it is much the shortest."""
     while array.ndim > 3 and 1 in array.shape:
@@ -210,7 +219,9 @@ def from_array(
 
     def reading(values: np.ndarray) -> Raster:
         grid, unit = Grid(*values.shape[:2]), "amplitude" if np.iscomplexobj(values) else ""
-        return Raster(name, grid, values.shape[2], lambda at: as_float(values[at.slices], nodata), files, unit=unit)
+        return Raster(
+            name, grid, values.shape[2], lambda at: as_float(values[at.slices], nodata, origins), files, unit=unit
+        )
 
     if array.ndim == 2:
         raster = reading(array[..., None])
@@ -222,5 +233,5 @@ def from_array(
             raster = replace(first, other_reading=last)
         else:
             raster = replace(last, other_reading=first)
-    check_size(name, *raster.shape)
+    check_shape(name, *raster.shape)
     return raster

@@ -13,7 +13,7 @@ from hcdjax.errors import InputError
 from hcdjax.pair import Pair
 from hcdjax.tiling.window import Window, cut
 
-READING = 3
+READING = 4
 BLOCK = 256  # Side of the pieces that stand for a large scene.
 GUTTER = 16  # No data between them.
 

@@ -1,6 +1,8 @@
 """Reads a raster of labels as a truth: 1 for changed, 0 for unchanged and NaN for unlabelled."""
 
 import logging
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from hcdjax.data.nodata import without_value
 from hcdjax.data.raster import Raster
 from hcdjax.errors import InputError
 
+GREY = 0x010101  # Times a level, the code of that grey.
 logger = logging.getLogger(__name__)
 
 
@@ -34,7 +37,7 @@ def as_truth(raster: Raster, ignore: float | None = None) -> Raster:
     if 2 < len(levels) <= 5 or undecided > 0.1:
         raise InputError(
             f"{raster.name} is not a map of two classes: it holds {listed(np.array(levels))}. "
-            "If one value means unlabelled, name it with --truth_ignore."
+            f"Name those that mean change, as by --truth_changed={levels[-1]:g}, and any unlabelled by --truth_ignore."
         )
     if burnt and len(levels) == 2 and levels[0] > 0:
         classes = (
@@ -44,6 +47,45 @@ def as_truth(raster: Raster, ignore: float | None = None) -> Raster:
     ignored = "" if ignore is None else f", {ignore:g} is unlabelled"
     logger.info("Truth: values above %g are changed, the rest unchanged%s.", cut, ignored)
     return raster.mapped(lambda x: np.where(np.isnan(x) | (x == ignore), np.nan, x > cut).astype(np.float32))
+
+
+def with_classes(raster: Raster, changed: Sequence[float | str], ignore: float | None) -> Raster:
+    """The truth in which these values, or colours such as "ff0000", are changed, and all others are not."""
+    is_colour = raster.bands >= 3
+    codes = [_code(each, is_colour, raster.name) for each in changed]
+    raster = raster.mapped(_coded, bands=1)
+    found = levels_of(raster.overview(2**24))
+    absent = [each for each, code in zip(changed, codes, strict=True) if code not in found]
+    if len(absent) == len(codes) and len(found) > 1:
+        held = ", ".join(f"{int(code):06x}" for code in found[:8]) if is_colour else listed(found)
+        raster = raster.warned(
+            f"{raster.name} holds none of --truth_changed, but {held}. So nothing counts as changed."
+        )
+    unlabelled = np.nan if ignore is None else ignore * (GREY if is_colour else 1)
+    logger.info("Truth: %s is changed, the rest unchanged.", ", ".join(map(str, changed)))
+    return raster.mapped(lambda x: np.where(np.isnan(x) | (x == unlabelled), np.nan, np.isin(x, codes)).astype("f4"))
+
+
+def _coded(values: np.ndarray) -> np.ndarray:
+    """[..., bands] → [..., 1]. A colour becomes its hexadecimal number, which float32 holds exactly."""
+    return values[..., :1] if values.shape[-1] < 3 else values[..., :3] @ np.array([[65536], [256], [1]], np.float32)
+
+
+def _code(value: float | str, is_colour: bool, name: str) -> np.float32:
+    text = str(value).strip().replace("−", "-")
+    if is_colour and re.fullmatch(r"#?[\da-f]{6}", text, re.I):
+        return np.float32(int(text.lstrip("#"), 16))
+    try:
+        return np.float32(float(text) * (GREY if is_colour else 1))
+    except ValueError:
+        form = "colours, such as ff0000,ffff00" if is_colour else "numbers, such as 1,2,3"
+        raise InputError(f"For {name}, --truth_changed takes {form}. It cannot be {text!r}.") from None
+
+
+def _colour_advice(colours: np.ndarray) -> str:
+    codes, counts = np.unique(_coded(colours), return_counts=True)
+    common = [f"{int(code):06x}" for code in codes[np.argsort(-counts)[:6]]]
+    return f"The commonest are {', '.join(common)}. Say which mean change, as by --truth_changed={common[-1]}."
 
 
 def _as_labelled(raster: Raster, levels: list[float], ignore: float | None, burnt: bool) -> Raster:
@@ -91,5 +133,5 @@ def _grey(raster: Raster) -> Raster:
         colours = raster.overview(2**20).reshape(-1, raster.bands)
         colours = colours[np.isfinite(colours).all(axis=1)]
         if len(np.unique(colours[np.ptp(colours, axis=1) > colours.max(initial=0) / 2].argmax(axis=1))) > 1:
-            raise InputError(f"{raster.name} marks pixels in several colours. Give it as one band of 0 and 1.")
+            raise InputError(f"{raster.name} marks pixels in several colours. {_colour_advice(colours)}")
     return raster.mapped(lambda x: x.max(axis=-1, keepdims=True), bands=1)

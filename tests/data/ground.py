@@ -95,17 +95,19 @@ def assert_reads(raster, expected, holes=False):
 
 @contextmanager
 def serving(answer):
-    """A local server's address, and the list of its requests. `answer(path)` gives a status and the content."""
+    """A local server's address, and the list of its requests. `answer(path)` gives a status, the content, and
+    perhaps headers, of which a Content-Length that is too large cuts the reply short."""
     requests = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            status, content = answer(self.path)
+            status, content, headers = (*answer(self.path), {})[:3]
             first, _, last = self.headers.get("Range", "bytes=-").removeprefix("bytes=").partition("-")
             part = content[int(first) : int(last) + 1] if first else content
             requests.append(len(part) if self.command == "GET" else 0)
             self.send_response(206 if first and status == 200 else status)
-            self.send_header("Content-Length", str(len(part)))
+            for header in ({"Content-Length": len(part)} | headers).items():
+                self.send_header(*header)
             if first:
                 self.send_header("Content-Range", f"bytes {first}-{int(first) + len(part) - 1}/{len(content)}")
             self.end_headers()

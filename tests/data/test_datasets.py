@@ -24,7 +24,7 @@ def offer(tmp_path, monkeypatch):
     scipy.io.savemat(tmp_path / "site/toy.mat", {"a": RNG.random((8, 9)), "b": RNG.random((8, 9, 3))})
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "site"))
     threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.setattr("hcdjax.data.datasets.download.PAUSES", (0, 0))
+    monkeypatch.setattr("hcdjax.data.formats.remote.PAUSES", (0, 0))
 
     def list_it(port=server.server_port, checksum=None):
         known = {

@@ -1,6 +1,5 @@
 """A download is read by the words in its files' names, whoever has renamed them."""
 
-import json
 import os
 import re
 import zipfile
@@ -10,17 +9,15 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from hcdjax import InputError, open_scene
-from hcdjax.data.bands import true_colour
 from tests.data.ground import (
     BANDS,
     CLOUD,
     OTHER,
     PATCH,
     POWER,
-    ROWS,
     H,
     W,
     assert_reads,
@@ -30,7 +27,6 @@ from tests.data.ground import (
     outlines,
     pack,
     paletted,
-    serving,
     write,
 )
 from tests.data.test_products import gml, image
@@ -230,73 +226,6 @@ def test_a_mask_that_is_not_what_its_name_says_is_told():
     assert (
         "not those of such a layer" in open_scene(OTHER, IMAGE, mask=write("SCL.tif", OTHER * CLOUD)).mask.warnings[0]
     )
-
-
-def stac_item(version="1.0.0", **properties):
-    """Its files' names say nothing."""
-    assets = {
-        "scl": {"href": paletted("item/7.tif", SCL), "roles": ["data"]},
-        "visual": {"href": write("item/8.tif", PICTURE), "roles": ["visual"]},
-        "wvp": {"href": "item/not fetched.tif", "roles": ["data"]},
-    }
-    for i, colour in enumerate(("blue", "green", "red")):
-        about = {
-            "eo:bands": [{"name": f"B0{i + 2}", "common_name": colour}],
-            "raster:bands": [{"nodata": 7, "scale": 1e-4, "offset": -0.1}],
-        }
-        if version == "1.1.0":
-            about = {"bands": [{"eo:common_name": colour}], "nodata": 7, "raster:scale": 1e-4, "raster:offset": -0.1}
-        assets[colour] = {"href": write(f"item/{9 - i}x.tif", filled(IMAGE[..., i], 7, ROWS > 44)), **about}
-        assets[f"{colour}-jp2"] = {"href": "item/not fetched.jp2", "type": "image/jp2", **about}
-    assets = {key: {"type": "image/tiff", **x, "href": f"./{Path(x['href']).name}"} for key, x in assets.items()}
-    item = {"type": "Feature", "stac_version": version, "id": "x", "properties": properties, "assets": assets}
-    Path("item/item.json").write_text(json.dumps(item))
-    return item
-
-
-@pytest.mark.parametrize("version", ["1.0.0", "1.1.0"])
-def test_a_stac_item(version):
-    item = stac_item(version)
-    Path("item/found.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [item]}))
-    in_memory = item | {"links": [{"rel": "self", "href": "item/item.json"}]}
-    for source in ("item/item.json", "item", "item/found.geojson", in_memory):
-        assert_reads(raster := image(source, download=False), np.float32(IMAGE * 1e-4 - 0.1), CLOUD | (ROWS > 44))
-        assert (true_colour(raster.names), raster.warnings) == ([2, 1, 0], ())
-    assert_allclose(image("item/item.json", after_bands=["red"]).read()[0], IMAGE[0, :, 2:] * 1e-4 - 0.1, atol=1e-7)
-
-
-def test_an_offset_that_earth_search_has_applied_is_not_applied_again():
-    stac_item(**{"earthsearch:boa_offset_applied": True})
-    assert_reads(image("item/item.json"), np.float32(IMAGE * 1e-4), CLOUD | (ROWS > 44))
-
-
-def test_a_stac_item_on_a_server_is_fetched_only_within_the_area():
-    values, item = np.random.default_rng(0).integers(3000, 4000, (1536, 1536), "uint16"), stac_item()
-    for name in ("7x", "8x", "9x", "7"):
-        write(
-            f"item/{name}.tif", values if "x" in name else 4 + values % 2, driver="COG", blocksize=128, overviews="none"
-        )
-
-    def answer(path):
-        file = Path("item", path.partition("?")[0].rpartition("/")[2].replace("S2", "item.json"))
-        return (200, file.read_bytes()) if file.is_file() and path.endswith("?sig=s3cret") else (403, b"")
-
-    area = [*at() @ (700, 740), *at() @ (750, 700)]
-    with serving(answer) as (site, requests):
-        scene = open_scene(write("b.tif", values.T), f"{site}/items/S2?sig=s3cret", area=area)
-        assert_reads(scene.after, np.float32(np.dstack([values[700:740, 700:750]] * 3) * 1e-4 - 0.1))
-        assert sum(requests) < 3 * values.nbytes / 20
-        requests.clear()
-        remote = item | {"links": [{"rel": "self", "href": f"{site}/items/S2"}]}
-        with pytest.raises(InputError, match="--nodownload forbids"):
-            image(remote, download=False)
-        assert not requests
-
-
-def test_json_that_is_no_item_is_refused():
-    Path("a.json").write_text('{"type": "Catalog"}')
-    with pytest.raises(InputError, match="no STAC item"):
-        image("a.json")
 
 
 @pytest.mark.skipif(not REAL.is_dir(), reason="The real downloads are not beside the data folder.")

@@ -7,11 +7,16 @@ from rasterio.control import GroundControlPoint
 from rasterio.warp import transform
 
 import hcdjax
-from hcdjax.data.reading.labels import open_truth
+from hcdjax.data.reading.opening import Opener
+from hcdjax.data.truth import as_truth
 from tests.helpers import UTM, write_raster
 
 TRUTH = np.zeros((40, 48), np.uint8)
 TRUTH[8:24, 13:37] = 1
+
+
+def open_truth(source, ignore=None):
+    return as_truth(Opener("truth", labels=True).raster(source), ignore)
 
 
 def terrain(path, crs, grid, shape):
@@ -109,3 +114,16 @@ def test_a_truth_follows_the_image_that_it_was_drawn_on(tmp_path):
     before = write_raster(tmp_path / "a.tif", values)
     after = write_raster(tmp_path / "b.tif", values[:30], transform=UTM["transform"] @ Affine.translation(5, 3))
     assert_allclose(hcdjax.open_scene(before, after, TRUTH).truth.read()[..., 0], TRUTH[3:33, 5:])
+
+
+@pytest.mark.parametrize("form", ["grades", "colours"])
+def test_the_user_says_which_classes_are_change(form):
+    grades = (np.arange(40 * 50).reshape(40, 50) // 7 % 4).astype("u1")
+    colours = np.array([[0, 0, 0], [0, 255, 0], [255, 255, 0], [255, 0, 0]], "u1")
+    truth, changed = (grades, [2, 3]) if form == "grades" else (colours[grades], ["#FFFF00", "ff0000"])
+    images = np.random.default_rng(0).random((2, 40, 50))
+    with pytest.raises(hcdjax.InputError, match="--truth_changed="):
+        hcdjax.open_scene(*images, truth)
+    scene = hcdjax.open_scene(*images, truth, truth_changed=changed, truth_ignore=0)
+    assert_array_equal(scene.truth.read()[..., 0], np.choose(grades, [np.nan, 0, 1, 1]))
+    assert "holds none of" in hcdjax.open_scene(*images, truth, truth_changed=[9]).truth.warnings[0]

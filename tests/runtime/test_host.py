@@ -38,7 +38,7 @@ import hcdjax
 from hcdjax.data.datasets import download
 from tests.helpers import small_pair, tiny_config
 
-download.PAUSES = ()
+download.remote.PAUSES = ()
 with socket.socket() as closed:
     closed.bind(("127.0.0.1", 0))
     try:

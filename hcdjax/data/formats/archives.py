@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from hcdjax.data.formats import network
+from hcdjax.data.formats import network, remote
 from hcdjax.errors import InputError, printable
 
 MAX_MEMBERS = 10_000
@@ -46,7 +46,9 @@ class Member:
     @classmethod
     def at(cls, address: str) -> "Member":
         """A file on a server. Only its `address` has the login and the query."""
-        return cls(network.public(address), f"/vsicurl/{address}", Path(), lambda: io.BytesIO(network.fetch(address)))
+        return cls(
+            network.public(address), f"/vsicurl/{address}", Path(), lambda: io.BytesIO(remote.fetch_json(address))
+        )
 
     @property
     def is_remote(self) -> bool:

@@ -1,15 +1,18 @@
 """Chooses one date of a cube, in whatever format."""
 
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from hcdjax.data import dates
 from hcdjax.errors import InputError
 
 TIME = re.compile(r"t|\w*time|dates?", re.I)
 SHOWN = 12
+logger = logging.getLogger(__name__)
 
 
 def as_text(times: Iterable[Any]) -> list[str]:
@@ -29,9 +32,8 @@ def undated(name: str, date: str) -> InputError:
 
 
 def on_date(times: Sequence[str], wanted: str | None, name: str, advice: str) -> list[int]:
-    """The indices of the one time that starts as `wanted` does. `advice` has {} where a date goes."""
-    digits = re.sub(r"\D", "", wanted or "")
-    matching = {time for time in times if re.sub(r"\D", "", time).startswith(digits)}
+    """The indices of the one time within the year, month, day or minute `wanted`. `advice` has {} for a date."""
+    matching = {time for time in times if not wanted or _is_within(time, wanted)}
     if len(matching) == 1:
         return [i for i, time in enumerate(times) if time in matching]
     offered = sorted(matching or set(times))
@@ -40,3 +42,14 @@ def on_date(times: Sequence[str], wanted: str | None, name: str, advice: str) ->
     shown = offered if len(offered) <= SHOWN else [*offered[: SHOWN - 2], "…", offered[-1]]
     fault = f"holds {len(offered)} dates" if matching else f"has no date {wanted}. It holds"
     raise InputError(f"{name} {fault}: {', '.join(shown)}. Choose one date, as by {advice.replace('{}', offered[0])}.")
+
+
+def log_taken(name: str, times: Iterable[str]) -> None:
+    for time in sorted(set(times)):
+        logger.info("%s: the date %s is taken.", name, time.removesuffix("T00:00:00"))
+
+
+def _is_within(time: str, wanted: str) -> bool:
+    """A time without units is a plain number, which must be named as it is."""
+    own, asked = (dates.fields(each.removesuffix(".0")) for each in (time, wanted))
+    return time.removesuffix(".0") == wanted or (bool(asked) and (*own, 0, 0, 0)[: len(asked)] == asked)

@@ -1,7 +1,9 @@
 """Reads what GDAL knows: GeoTIFF, JPEG 2000, VRT, ENVI, PNG, BMP, JPEG and more."""
 
+import io
 import logging
 import os
+import re
 import tempfile
 import threading
 import warnings
@@ -18,9 +20,9 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
 from hcdjax.data.bands import is_ancillary, unit_named
-from hcdjax.data.formats import network
+from hcdjax.data.formats import network, remote
 from hcdjax.data.formats.archives import Member
-from hcdjax.data.raster import Grid, Raster, check_size
+from hcdjax.data.raster import Grid, Raster, check_shape
 from hcdjax.errors import InputError
 from hcdjax.pair import as_float
 from hcdjax.runtime.files import cache_folder
@@ -29,6 +31,21 @@ from hcdjax.tiling.window import Window
 COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 LEAST_CELL = 256
 HELD_BYTES = 2**22  # More goes to disk.
+# For the sources of a VRT, which GDAL fetches by itself.
+ONLINE = {
+    "GDAL_HTTP_MAX_RETRY": len(remote.PAUSES),
+    "GDAL_HTTP_RETRY_DELAY": remote.PAUSES[1],
+    "GDAL_HTTP_RETRY_CODES": "408,429,500,502,503,504",
+    "GDAL_HTTP_CONNECTTIMEOUT": remote.TIMEOUT_SECONDS[0],
+    "GDAL_HTTP_TIMEOUT": 300,
+}
+# Sound files that cannot be opened, by their first bytes or their suffix.
+FOREIGN = {
+    "HDF4": rb"\x0e\x03\x13\x01", "MrSID": rb"msid", "ECW": rb"\.ecw", "PDF": rb"%PDF", "LAS or LAZ": rb"LASF",
+    "HEIF or AVIF": rb"....ftyp", "JPEG XL": rb"\xff\x0a|\0\0\0\x0cJXL", "Photoshop": rb"8BPS", "7z": rb"7z\xbc\xaf",
+    "RAR": rb"Rar!", "gzip": rb"\x1f\x8b", "bzip2": rb"BZh", "xz": rb"\xfd7zXZ", "Zstandard": rb"\x28\xb5\x2f\xfd",
+    "zip": rb"PK\x03\x04", "Parquet": rb"PAR1", "Shapefile": rb"\0\0\x27\x0a", "CEOS": rb"\0\0\0\x01.\xc0\x12\x12",
+}  # fmt: skip
 logger = logging.getLogger(__name__)
 
 
@@ -41,9 +58,9 @@ def gdal_settings(online: bool = False) -> Iterator[rasterio.Env]:
         GDAL_PNG_WHOLE_IMAGE_OPTIM=False,
         GDAL_NETCDF_IGNORE_XY_AXIS_NAME_CHECKS=True,  # Plain x and y are coordinates too.
         CPL_VSIL_GZIP_WRITE_PROPERTIES=False,
-        **(network.ONLINE if online else network.OFFLINE),
+        **(ONLINE if online else network.OFFLINE),
     )
-    with network.hiding_secrets(), settings:
+    with network.hiding_secrets(), remote.raising_failures(), settings:
         yield settings
 
 
@@ -53,7 +70,7 @@ def open_dataset(address: str, online: bool) -> DatasetReader:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         if network.is_remote(address):
             with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
-                return rasterio.open(address)
+                return _open_remote(address)
         if online:
             return rasterio.open(address)
         network.refuse_remote_sources(address)
@@ -62,14 +79,37 @@ def open_dataset(address: str, online: bool) -> DatasetReader:
         return DatasetReader(address, driver=sorted(settings.drivers().keys() - barred))
 
 
+def _open_remote(address: str) -> DatasetReader:
+    """GDAL is given a made-up name for the file, so that its messages hold no secret."""
+    if not address.startswith("/vsicurl/"):
+        return rasterio.open(address)
+    file = remote.RemoteFile(address.removeprefix("/vsicurl/"))
+    if b"<VRTDataset" in file.read(0, 4096):  # Its sources lie relative to its true address.
+        return rasterio.open(address)
+    name = "remote" + os.path.splitext(network.public(address))[1][:8]
+
+    def opener(path: str, mode: str = "rb") -> io.RawIOBase:
+        if path != name:
+            raise FileNotFoundError(path)
+        return file.open()
+
+    return rasterio.open(name, opener=opener)
+
+
 def read_gdal(
-    dataset: DatasetReader, name: str, nodata: float | None, labels: bool, online: bool, only: Sequence[int] = ()
+    dataset: DatasetReader,
+    name: str,
+    nodata: float | None,
+    labels: bool,
+    online: bool,
+    only: Sequence[int] = (),
+    origins: Sequence[float] = (),
 ) -> Raster:
     """`nodata` replaces the bands' tags. With `labels`, a colour palette's indices are read, not its colours.
 
-    `only` are the indices of the bands to read, if not all are.
+    `only` are the indices of the bands to read, if not all are. `origins` are as for `as_float`.
     """
-    check_size(name, dataset.height, dataset.width, len(only) or dataset.count)
+    check_shape(name, dataset.height, dataset.width, len(only) or dataset.count)
     _check_raw_length(dataset, name)
     with gdal_settings(online):
         files = tuple(Path(file) for file in dataset.files if os.path.isfile(file))
@@ -86,14 +126,15 @@ def read_gdal(
 
     slow = dataset.driver.startswith("JP2") or dataset.name.startswith("/vsi")
     # GDAL need not hold on to the blocks that are kept here.
-    read = decoded_once(_with_small_cache(decode), dataset.shape, dataset.block_shapes[0]) if slow else decode
+    threads = "1" if dataset.name.startswith("/vsirio") else "ALL_CPUS"  # GDAL's threads cannot open a `RemoteFile`.
+    read = decoded_once(_with_small_cache(decode, threads), dataset.shape, dataset.block_shapes[0]) if slow else decode
 
     def fetch(window: Window) -> np.ndarray:
         at = rasterio.windows.Window.from_slices(*window.slices)
         try:
             with gdal_settings(online):
                 stored = read(window)
-                values = as_float(stored, tags)
+                values = as_float(stored, tags, origins)
                 if palette is not None:
                     values = np.where(np.isnan(values), np.nan, palette.take(stored[..., 0], axis=0, mode="clip"))
                 if alpha:
@@ -140,6 +181,18 @@ def grid_of(dataset: DatasetReader) -> Grid:
     return Grid(dataset.height, dataset.width, dataset.crs or None, dataset.transform)
 
 
+def foreign_format(member: Member) -> InputError | None:
+    """The error for a file that GDAL does not open, if it is of a known format."""
+    with suppress(OSError), member.open() as file:
+        signs = file.read(16), member.suffix.encode()
+        for title in (title for title, mark in FOREIGN.items() if any(re.match(mark, x, re.S) for x in signs)):
+            return InputError(
+                f"{member.name} is in the {title} format, which cannot be opened as an image. "
+                "Unpack it if it is an archive, or else export it as GeoTIFF, as with QGIS or gdal_translate."
+            )
+    return None
+
+
 def damaged(name: str, error: Exception) -> InputError:
     cause = network.hidden(str(error.__cause__ or error).strip().split("\n")[0])[:160]
     return InputError(
@@ -148,9 +201,9 @@ def damaged(name: str, error: Exception) -> InputError:
     )
 
 
-def _with_small_cache(decode: Callable[[Window], np.ndarray]) -> Callable[[Window], np.ndarray]:
+def _with_small_cache(decode: Callable[[Window], np.ndarray], threads: str) -> Callable[[Window], np.ndarray]:
     def decode_briefly(window: Window) -> np.ndarray:
-        with rasterio.Env(GDAL_CACHEMAX=32 * 2**20):
+        with rasterio.Env(GDAL_CACHEMAX=32 * 2**20, GDAL_NUM_THREADS=threads):
             return decode(window)
 
     return decode_briefly

@@ -2,10 +2,11 @@
 
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
 
@@ -14,14 +15,15 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.data.bands import in_order, unit_named
-from hcdjax.data.formats import cubes, netcdf
-from hcdjax.data.raster import WGS84, Grid, Raster, check_size, from_array
+from hcdjax.data.formats import cubes, gdal, netcdf
+from hcdjax.data.raster import WGS84, Grid, Raster, check_shape, from_array
 from hcdjax.errors import InputError
 from hcdjax.pair import as_float
 from hcdjax.tiling.window import Window
 
 Unpack = Callable[[Raster, Sequence[float], Sequence[float]], Raster]  # By scales and offsets.
 ROWS, COLUMNS = r"y|lat(itude)?|northing|rows?", r"x|lon(g|gitude)?|easting|col(umn)?s?"
+CRS_KEYS = ("crs_wkt", "spatial_ref", "crs", "epsg", "proj:epsg", "proj:code", "proj:wkt2")
 FILLS = ("_FillValue", "nodata", "missing_value", "nodatavals", "fill_value")
 
 
@@ -29,14 +31,16 @@ def is_labelled(source: Any) -> bool:
     return all(hasattr(source, name) for name in ("dims", "coords", "attrs", "isel"))
 
 
-def read_labelled(source: Any, name: str, nodata: float | None, unpack: Unpack) -> list[Raster]:
+def read_labelled(
+    source: Any, name: str, nodata: float | None, unpack: Unpack, origins: Sequence[float]
+) -> list[Raster]:
     """A DataArray, or each image of a Dataset. Lazy arrays are computed a window at a time."""
     source = at_date(source, None, name, '.sel({dimension}="{}")')
     if not hasattr(source, "data_vars"):
-        return [_read_array(source, source, name, nodata, unpack)]
+        return [_unpacked(_read_array(source, source, name, nodata, origins), source, unpack)]
     if not (names := images_of(source)):
         raise InputError(f"{name} is a Dataset without an image. Give one whose variables have y and x.")
-    return [_read_array(source[each], source, name, nodata, unpack) for each in names]
+    return [_unpacked(_read_array(source[x], source, name, nodata, origins), source[x], unpack) for x in names]
 
 
 def images_of(dataset: Any) -> list[Any]:
@@ -56,50 +60,78 @@ def at_date(source: Any, date: str | None, name: str, advice: str) -> Any:
         first, *others = cubes.on_date(times, date, name, advice.replace("{dimension}", str(dim)))
         if others:
             raise InputError(f"{name} holds {len(others) + 1} images of {times[first]}. Join them, or choose one.")
+        cubes.log_taken(name, [times[first]] if date else [])
         source = source.isel({dim: first})
     return source
 
 
-def open_zarr(path: Path) -> Any:
-    """The Dataset, with its values as they are stored. None for a bare array, which is left to GDAL."""
+def open_zarr(path: Path, variable: str | None) -> Any:
+    """The Dataset, with its values as they are stored. None for a bare array, which is left to GDAL.
+
+    Of nested groups, it is the one that has images, or the `variable`, which may be named with its group.
+    """
     try:
         import xarray  # Slow to import, and seldom needed.
 
         with warnings.catch_warnings(action="ignore"):
-            store = xarray.open_dataset(path, engine="zarr", chunks=None, cache=False, mask_and_scale=False)
+            opened = xarray.open_groups(path, engine="zarr", chunks=None, cache=False, mask_and_scale=False)
     except (ImportError, ValueError, LookupError, TypeError, FileNotFoundError):
         return None
+    groups = {name: group for name, group in opened.items() if images_of(group)}
+    if "/" not in groups and variable:
+        ending = f"/{variable.strip('/')}".lower()
+        groups = {x: y for x, y in groups.items() if any(f"{x}/{z}".lower().endswith(ending) for z in images_of(y))}
+    if "/" not in groups and len(groups) > 1:
+        names = sorted(name.lstrip("/") for name in groups)
+        raise InputError(f"{path} holds the groups {', '.join(names[:12])}. Name one, as in {path / names[0]}.")
+    if not groups:
+        return None
+    name = min(groups)
+    store = groups[name]
+    for outer in PurePosixPath(name).parents:  # A group inherits the coordinates and the CRS of those around it.
+        above = opened[str(outer)]
+        store = store.assign_coords(
+            {x: above[x] for x in above.coords if x not in store and {*above[x].dims} <= {*store.dims}}
+        )
+        store.attrs = above.attrs | store.attrs
     notes = path / "pam.aux.xml"  # Where GDAL may keep the CRS of several bands.
     if notes.is_file() and (crs := ElementTree.parse(notes).findtext(".//SRS")):
         store.attrs.setdefault("crs_wkt", crs)
-    store = store[sorted(store.data_vars, key=lambda name: in_order(str(name)))]  # A store lists them in any order.
-    return store if images_of(store) else None
+    return store[sorted(store.data_vars, key=lambda name: in_order(str(name)))]  # A store lists them in any order.
 
 
-def _read_array(array: Any, parent: Any, name: str, nodata: float | None, unpack: Unpack) -> Raster:
+def _read_array(array: Any, parent: Any, name: str, nodata: float | None, origins: Sequence[float]) -> Raster:
     fill: Any = next((array.attrs[key] for key in FILLS if array.attrs.get(key) is not None), None)
+    # netCDF 3 has no unsigned types, so it stores their bits as signed ones and says so.
+    unsigned = array.dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true"
+    dtype = np.dtype(f"u{array.dtype.itemsize}") if unsigned else array.dtype
+    fill = np.mod(np.asarray(fill, float), 256.0**dtype.itemsize) if unsigned and fill is not None else fill
     fills = [None if x is None else float(x) for x in np.ravel(fill)] if nodata is None else [nodata]
     y, x = _axis(array, ROWS), _axis(array, COLUMNS)
     if not (y and x):
-        return _unpacked(from_array(np.asarray(array), name, nodata=fills[0]), array, unpack)
+        return from_array(np.asarray(array).astype(dtype, copy=False), name, nodata=fills[0], origins=origins)
     array = array.isel({dim: 0 for dim in array.dims if dim not in (y, x) and array.sizes[dim] == 1})
     others = [dim for dim in array.dims if dim not in (y, x)]
     if len(others) > 1:
         raise InputError(f"{name} has the sizes {dict(array.sizes)}. Choose one image, as by .isel({others[0]}=0).")
     array = array.transpose(y, x, *others)
     height, width, bands = (*array.shape, 1)[:3]
-    check_size(name, height, width, bands)
+    check_shape(name, height, width, bands)
 
     def fetch(window: Window) -> np.ndarray:
-        values = np.asarray(array.isel(dict(zip((y, x), window.slices, strict=True))))
-        return as_float(np.atleast_3d(values), fills if len(fills) == bands else fills[0])
+        try:
+            values = np.asarray(array.isel(dict(zip((y, x), window.slices, strict=True))))
+        except (OSError, RuntimeError, ValueError, EOFError, zlib.error) as error:  # By the codec of a cut chunk.
+            raise gdal.damaged(name, error) from None
+        values = np.atleast_3d(values.astype(dtype, copy=False))
+        return as_float(values, fills if len(fills) == bands else fills[0], origins)
 
     grid = _grid(array, parent, y, x, name)
     raster = Raster(name, grid, bands, fetch, unit=unit_named(str(array.attrs.get("units", ""))))
     candidates = (array.coords.get(others[0] if others else "band", ()), array.attrs.get("long_name"), array.name)
     listed = (np.ravel(each).tolist() for each in (candidates if others else candidates[::-1]))
     names = next((tuple(n) for n in listed if len(n) == bands and isinstance(n[0], str)), ())
-    return _unpacked(replace(raster, names=names), array, unpack)
+    return replace(raster, names=names)
 
 
 def _unpacked(raster: Raster, array: Any, unpack: Unpack) -> Raster:
@@ -126,18 +158,21 @@ def _grid(array: Any, parent: Any, y: Any, x: Any, name: str) -> Grid:
     variables = {**getattr(parent, "data_vars", {}), **array.coords}
     mappings = [variables[key].attrs for key in keys if key in variables]
     mappings += [each.attrs for each in variables.values() if "grid_mapping_name" in each.attrs]
-    notes = {**parent.attrs, **array.attrs, **next(iter(mappings), {})}
-    written = [notes.get(key) for key in ("crs_wkt", "spatial_ref", "crs", "epsg")]
-    written.append(notes.get("_CRS", {}).get("wkt"))  # As GDAL writes it to Zarr.
-    written += [variables[key].item() for key in ("epsg", "proj:epsg") if key in variables and not variables[key].ndim]
-    crs = next(filter(None, map(_crs, written)), WGS84 if str(x).lower().startswith("lon") else None)
+    # The coordinates are the Dataset's, and so is their CRS. A band's own may be of the scene that it came from.
+    scalars = {key: variables[key].item() for key in CRS_KEYS[3:] if key in variables and not variables[key].ndim}
+    owners = [*mappings[:1], parent.attrs, array.attrs, scalars]
+    written = [x for owner in owners for x in (*map(owner.get, CRS_KEYS), owner.get("_CRS", {}).get("wkt"))]
+    crs = next(filter(None, map(_crs, written)), None)
+    may_be_metres = x not in array.coords or np.abs(array[x]).max() > 360
+    if str(x).lower().startswith("lon") and not (crs and (crs.is_geographic or may_be_metres)):
+        crs = WGS84
     if not crs and mappings and (kind := mappings[0].get("grid_mapping_name")):
         crs = WGS84 if kind == "latitude_longitude" else netcdf.crs_of(mappings[0])
-    stored = None
+    stored, notes = None, {**parent.attrs, **array.attrs, **next(iter(mappings), {})}
     if "GeoTransform" in notes:
         stored = Affine.from_gdal(*map(float, notes["GeoTransform"].split()))
-    elif notes.get("transform") is not None:
-        stored = Affine(*tuple(notes["transform"])[:6])
+    elif (listed := notes.get("transform", notes.get("proj:transform"))) is not None:
+        stored = Affine(*tuple(listed)[:6])
     size = array.sizes[y], array.sizes[x]
     if min(size) > 1 and (rotated := _rotated(array, y, x, stored)):
         return Grid(*size, crs, rotated)
@@ -172,7 +207,7 @@ def _rotated(array: Any, y: Any, x: Any, stored: Affine | None) -> Affine | None
 
 def _crs(text: Any) -> CRS | None:
     with suppress(ValueError, TypeError):
-        return CRS.from_user_input(text if isinstance(text, str) else str(text)) if text is not None else None
+        return None if text is None else CRS.from_user_input(f"EPSG:{text}" if str(text).isdigit() else str(text))
     return None
 
 

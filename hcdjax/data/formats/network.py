@@ -11,13 +11,6 @@ from xml.etree import ElementTree
 
 from hcdjax.errors import HIDDEN, InputError, without_secrets
 
-MAX_JSON_BYTES = 2**27
-ONLINE = {
-    "GDAL_HTTP_MAX_RETRY": 3,
-    "GDAL_HTTP_RETRY_DELAY": 1,
-    "GDAL_HTTP_CONNECTTIMEOUT": 30,
-    "GDAL_HTTP_TIMEOUT": 300,
-}
 # No address is allowed, and a request that slips past that meets a proxy which curl cannot speak to.
 OFFLINE = {
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
@@ -45,32 +38,19 @@ def public(address: str) -> str:
     return re.sub(r"(?<=//)[^/]*@|[?#].*", "", address, flags=re.S)
 
 
-def fetch(address: str) -> bytes:
-    """A JSON document. Of anything else, only the start is read, and nothing is returned."""
-    import requests
-
-    try:
-        with requests.get(address, stream=True, timeout=(30, 300)) as response:
-            response.raise_for_status()
-            content = bytearray()
-            for chunk in response.iter_content(2**12):
-                content += chunk
-                if not content[:64].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") or len(content) > MAX_JSON_BYTES:
-                    return b""
-            return bytes(content)
-    except (requests.RequestException, ValueError) as error:
-        raise unreachable(public(address), error) from None
-
-
 def unreachable(name: str, error: BaseException) -> InputError:
     """The error's own words may quote any piece of the address, so only its status is passed on."""
     words = f"{error} {error.__cause__ or ''}"
     status = re.search(r"^([45]\d\d) |(?:code|error)\W+([45]\d\d)\b", words, re.I)
+    code = status and int(status[1] or status[2])
     unknown = "it is not an image" if re.search("not recognized|supported", words) else "no usable answer"
-    return InputError(
-        f"{name} cannot be read ({f'HTTP status {status[1] or status[2]}' if status else unknown}). Check the address, "
-        "and sign it anew if it has expired. If the server needs a login or serves no ranges, download the file."
+    remedy = (
+        "The server is busy or out of order: run the same command again later."
+        if code and (code >= 500 or code in (408, 429))
+        else "Check the address, and sign it anew if it has expired. If the server needs a login or serves no ranges, "
+        "download the file."
     )
+    return InputError(f"{name} cannot be read ({f'HTTP status {code}' if code else unknown}). {remedy}")
 
 
 def hidden(message: str) -> str:

@@ -10,7 +10,7 @@ from rasterio.crs import CRS
 
 from hcdjax.data.bands import in_order
 from hcdjax.data.formats.gdal import damaged, decoded_once
-from hcdjax.data.raster import Grid, Raster, check_size
+from hcdjax.data.raster import Grid, Raster, check_shape
 from hcdjax.errors import unknown
 from hcdjax.pair import as_float
 from hcdjax.tiling.window import Window
@@ -52,7 +52,7 @@ def _grid(group: Any) -> Grid:
 
 
 def _layer(dataset: Any, key: str, grid: Grid, name: str, path: Path, nodata: float | None) -> Raster:
-    check_size(name, grid.height, grid.width, 1)
+    check_shape(name, grid.height, grid.width, 1)
     fill = np.ravel(dataset.attrs.get("_FillValue", np.nan))[0] if nodata is None else nodata
 
     def decode(window: Window) -> np.ndarray:

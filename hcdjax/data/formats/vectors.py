@@ -86,6 +86,8 @@ def _parsed(member: Member) -> Any:
     text = member.read()
     try:
         content = json.loads(text.decode(json.detect_encoding(text), "replace").rstrip("\x1a\0"), strict=False)
+    except RecursionError:
+        raise _damaged(member, ValueError("it is nested too deeply")) from None
     except ValueError as error:
         raise _damaged(member, error) from error
     content = {"type": "FeatureCollection", "features": content} if isinstance(content, list) else content

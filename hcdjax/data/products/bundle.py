@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import reduce
 
 import numpy as np
@@ -13,11 +14,12 @@ from hcdjax.data import bands
 from hcdjax.data.grids import blending, covered, footprint, joined, onto, pixel_size, resampled, stack
 from hcdjax.data.masks import Decide, coded_screens, misfit
 from hcdjax.data.products.quality import candidates
-from hcdjax.data.raster import Grid, Raster, check_size
+from hcdjax.data.raster import Grid, Raster
 from hcdjax.errors import InputError
 from hcdjax.tiling.window import Window
 
 SAME_PLACE = 0.9  # The share of their footprints that the bands of one image have in common, at least.
+MOST_NEGATIVE = 0.05
 COLLARS = (0, 255, 65535, -32768)
 logger = logging.getLogger(__name__)
 
@@ -28,6 +30,8 @@ class Bundle:
     product: Its title, if the layers are a provider's product.
     usual: The indices of the bands that are taken unless the user chooses; by default all that show the ground.
     expected_mask: What the product should have come with.
+    taken: When it was acquired, if its provider says so.
+    offset_in_doubt: Whether the offset that is stated for its reflectances is known to be wrong at times.
     """
 
     name: str
@@ -36,6 +40,8 @@ class Bundle:
     usual: tuple[int, ...] = ()
     expected_mask: str = ""
     warnings: tuple[str, ...] = ()
+    taken: datetime | None = None
+    offset_in_doubt: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -63,6 +69,11 @@ class Bundle:
         layers = [replace(layer, name=self.name) if self.product else layer for layer in layers]
         if coding_of:
             image = self._masked(image, layers, within, coding_of)
+        if self.offset_in_doubt and (share := _negative_share(image, within)) > MOST_NEGATIVE:
+            image = image.warned(
+                f"{self.name}: {share:.0%} of a band's reflectances are negative, so its offset may have been applied "
+                "twice. That matters to a stored model. If so, set earthsearch:boa_offset_applied to true in the item."
+            )
         return (replace(image, name=self.name) if self.product else image).warned(*self.warnings)
 
     def _masked(self, image: Raster, layers: Sequence[Raster], within: Grid | None, coding_of: Decide) -> Raster:
@@ -114,6 +125,12 @@ class Bundle:
 
     def _listed(self, picks: Sequence[int]) -> str:
         return ", ".join(self.names[i] or str(i + 1) for i in picks)
+
+
+def _negative_share(image: Raster, within: Grid | None) -> float:
+    """Of the band that has the most reflectances below what noise over dark water gives."""
+    values = image.probe(covered(image.grid, within))
+    return float(((values < -0.01).sum(axis=(0, 1)) / np.isfinite(values).sum(axis=(0, 1)).clip(1)).max())
 
 
 def _screened(image: Raster, screen: Raster) -> Raster:
@@ -168,7 +185,6 @@ def mosaic(tiles: Sequence[Raster]) -> Raster:
     whole, grid = joined(tiles), covering_grid([tile.grid for tile in tiles])
     if not _are_placed([tile.grid for tile in tiles]):
         raise InputError(f"{whole.name} are not all georeferenced, so they cannot be joined. Give one of them.")
-    check_size(whole.name, grid.height, grid.width, whole.bands)
     parts = [(covered(grid, tile.grid), _matching(tile, tiles[0])) for tile in tiles]
     parts = [(at, resampled(tile, grid.cropped(at), blending(tile.grid, grid))) for at, tile in parts if at.pixels]
     logger.info("%s: %d tiles are joined into %s.", whole.name, len(tiles), grid)

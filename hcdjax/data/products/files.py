@@ -4,10 +4,11 @@ import os
 import posixpath
 import re
 from collections.abc import Iterable
+from datetime import datetime
 from enum import Enum
 from typing import NamedTuple
 
-from hcdjax.data import bands
+from hcdjax.data import bands, dates
 from hcdjax.data.formats.archives import Member
 
 _NUMBERED = r"(s[rt]_)?b(and_?)?(0?8a|\d?[1-9]|[1-9]0)(_vcid_\d)?|(?P<polarisation>[vh]{2})(?P=polarisation)?"
@@ -93,8 +94,19 @@ class File(NamedTuple):
     @property
     def day(self) -> str | None:
         """By its name, or else by the nearest folder's."""
-        names = stem(self.member.path), *self.folders[:-4:-1], "/".join(self.folders[-5:])
-        return next(filter(None, map(day, names)), None)
+        return next(filter(None, map(day, self._names)), None)
+
+    @property
+    def taken(self) -> datetime | None:
+        """Its day, with the time of day if a name goes on with one."""
+        times = (re.search(rf"{self.day}(T\d{{6}})", name) for name in self._names)
+        time = next((found[1] for found in times if found), "")
+        day = dates.instant(self.day)
+        return day and dates.instant(f"{day:%Y%m%d}{time}")
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return stem(self.member.path), *self.folders[:-4:-1], "/".join(self.folders[-5:])
 
 
 def stem(path: str) -> str:

@@ -61,6 +61,7 @@ def _percent_and_fill(levels: np.ndarray) -> bool:
 
 NOT_ZERO = Coding("", "what is not zero", lambda values: values != 0)
 _HLS = Coding("hls_(.*_)?fmask", "cloud, its surroundings and shadow", _bits(0, 1, 2, 3))
+CLEAR = "(clear|cloud_?free)(_pixels?)?_mask|clear_?sky(_mask)?"
 _PROBABILITY = r"cl(ou)?ds?_?pro?b\w*|s2cloudless|cld|(?<!snow_)prob(ability)?"
 
 CODINGS = (
@@ -82,6 +83,12 @@ CODINGS = (
     Coding("oa_s2cloudless(?!_prob)", "no data and cloud", _among(0, 2), lambda x: set(x) <= {0, 1, 2}),
     Coding("s2cloudless(?!_prob)", "no data and cloud", _among(0, 2), _codes(2)),
     Coding("udm2|^clear$", "what is not clear", lambda values: values == 0, lambda x: set(x) <= {0, 1}),
+    Coding(
+        CLEAR,
+        "what is not marked as clear",
+        lambda values: values == 0,
+        lambda x: set(x) <= {0, 1} or set(x) <= {0, 255},
+    ),
     NOT_ZERO._replace(names="udm", rule="no data, cloud and defects", gaps=False),
     Coding("subswath_mask", "no data and poorly focused samples", _among(0, 255)),  # NISAR's.
     Coding("ls_map", "layover and shadow", _bits(1, 2, 3, 4)),

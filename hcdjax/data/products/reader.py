@@ -10,7 +10,7 @@ from functools import lru_cache
 from itertools import combinations
 from pathlib import Path
 
-from hcdjax.data import bands
+from hcdjax.data import bands, dates
 from hcdjax.data.formats import vectors
 from hcdjax.data.formats.archives import Member
 from hcdjax.data.products.bundle import Bundle, same_place
@@ -48,6 +48,8 @@ def open_products(files: Sequence[File], name: str, open_file: OpenFile, choice:
     if not usable:
         return []
     scenes, kinds = [scene for _, scene in usable], [(product.title, scene[0].day) for product, scene in usable]
+    if (moments := [scene[0].taken for scene in scenes]) and all(moments) and not dates.differing(moments):
+        kinds = [(title, None) for title, _ in kinds]  # One pass may run across midnight.
     firsts = listed(scene[0].member for scene in scenes)
     if len(set(kinds)) > 1:
         first = [file for scene, kind in zip(scenes, kinds, strict=True) if kind == kinds[0] for file in scene]
@@ -139,7 +141,8 @@ def open_scene_files(
         logger.info("%s: %s is its mask, in place of %s.", name, masks[0].layer, ", ".join(spare))
     others = [x for x in having(Role.BY_PRODUCT) if bands.plain(x.layer) in map(bands.plain, map(str, choice))]
     layers += [opened(file, None) for file in (*others, *masks)]
-    return Bundle(name, tuple(layers), product.title, tuple(usual), next(iter(product.masks.values()), ""))
+    expected_mask = next(iter(product.masks.values()), "")
+    return Bundle(name, tuple(layers), product.title, tuple(usual), expected_mask, taken=files[0].taken)
 
 
 def as_described(raster: Raster, file: File, product: Product | None = None) -> Raster:

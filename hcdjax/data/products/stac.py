@@ -1,17 +1,20 @@
 """Opens a STAC item as a product: its assets are the files, and say what their names may not."""
 
 import json
+import math
 import os
 import posixpath
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urljoin, urlsplit
 
-from hcdjax.data import bands
-from hcdjax.data.formats import network
+from hcdjax.data import bands, dates
+from hcdjax.data.formats import network, remote
 from hcdjax.data.formats.archives import Member
 from hcdjax.data.products.bundle import Bundle
 from hcdjax.data.products.catalogue import SENTINEL_2, Product, provider
@@ -23,7 +26,11 @@ from hcdjax.errors import InputError
 
 PREVIEWS = {"thumbnail", "overview", "visual"}
 MASKS = {"cloud", "cloud-shadow", "data-mask"}
-BUCKETS = {"s3": r"https://\1.s3.amazonaws.com/", "gs": r"https://storage.googleapis.com/\1/"}  # If they are public.
+INHERITED = ("raster:scale", "raster:offset", "nodata")
+SPECTRAL = {"common_name", "center_wavelength", "eo:common_name", "eo:center_wavelength"}
+ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_S3_ENDPOINT")
+MOST_PAGES = 20
+Item = dict[str, Any]
 
 
 class Values(NamedTuple):
@@ -38,30 +45,97 @@ class Values(NamedTuple):
 OpenAsset = Callable[[Member, Values], Raster]
 
 
-def items_in(content: bytes) -> list[dict[str, Any]]:
+def as_document(source: Any) -> Item | None:
+    """The JSON of an item or a collection of them that is in memory, as a dict or as pystac holds it."""
+    if hasattr(source, "get_self_href") or hasattr(source, "extra_fields"):
+        return dict(source.to_dict(transform_hrefs=False))
+    return source if isinstance(source, dict) and source.keys() & {"assets", "features"} else None
+
+
+def own_address(item: Item) -> str:
+    return next((link["href"] for link in item.get("links", ()) if link.get("rel") == "self"), "item")
+
+
+def items_in(content: bytes) -> list[Item]:
     """One item, or those that a search has found. None for any other content."""
     try:
         found = json.loads(content)
-        return [
-            each
-            for each in found.get("features", [found])
-            if isinstance(each.get("assets"), dict) and each["type"] == "Feature"
-        ]
-    except (ValueError, AttributeError, LookupError, TypeError):
+        listed = found if isinstance(found, list) else found.get("features", [found])
+        return [each for each in listed if isinstance(each.get("assets"), dict) and each["type"] == "Feature"]
+    except (ValueError, AttributeError, LookupError, TypeError, RecursionError):
         return []
 
 
+def all_pages(content: bytes, base: str, name: str) -> tuple[list[Item], bool]:
+    """The items, with those of a server's further pages, and whether they are all that its search has found."""
+    if not (items := items_in(content)):
+        if re.search(rb'"features"\s*:\s*\[\s*\]', content):
+            raise InputError(f"{name} is a search that has found nothing. Widen its area or its dates.")
+        raise InputError(f"{name} is no STAC item. Give one item, with its assets, or an image.")
+    with _well_formed(name):
+        for _ in range(MOST_PAGES):
+            page = json.loads(content)
+            page = page if isinstance(page, dict) and "features" in page else {}
+            link = next((link for link in page.get("links") or () if link.get("rel") == "next"), None)
+            matched = page.get("numberMatched") or page.get("context", {}).get("matched") or math.inf
+            if not link or matched <= len(items):
+                return items, True
+            address = urljoin(base, link["href"])
+            if not network.is_remote(base) or link.get("method", "GET") != "GET" or _host(address) != _host(base):
+                break
+            check_one_date(items, name)  # Before years of them are fetched.
+            if not (more := items_in(content := remote.fetch_json(address))):
+                return items, True
+            items += more
+    return items, False
+
+
+def _host(address: str) -> str | None:
+    return urlsplit(address).hostname
+
+
+def completed(item: Item) -> Item:
+    """With what its assets inherit, as since STAC 1.1, and without bands that are angles, slopes or times.
+
+    Those are listed without a wavelength or a colour, beside true bands that have one.
+    """
+    with _well_formed(str(item.get("id"))):
+        shared = {key: value for key, value in (item.get("properties") or {}).items() if key in INHERITED}
+        assets = {key: {**shared, **asset} for key, asset in item["assets"].items()}
+        for asset in assets.values():
+            if (own := {key: x for key, x in asset.items() if key in SPECTRAL}) and "eo:bands" not in asset:
+                asset["bands"] = [own | band for band in asset.get("bands") or [{}]]
+        spectral = {key: [bool(x.keys() & SPECTRAL) for x in _spectral(asset, item)] for key, asset in assets.items()}
+        for key, asset in assets.items() if any(map(any, spectral.values())) else ():
+            if spectral[key] == [False] and not any(map(bands.keys, _band_names(asset, item))):
+                asset.pop("eo:bands", None)
+        return item | {"assets": assets}
+
+
+def check_one_date(items: Sequence[Item], name: str) -> None:
+    with _well_formed(name):
+        if days := dates.differing(list(map(_taken, items))):
+            raise InputError(f"{name} holds items of several dates: {days}. Give those of one.")
+
+
+def _taken(item: Mapping[str, Any]) -> datetime | None:
+    properties = item.get("properties") or {}
+    return dates.instant(properties.get("datetime") or properties.get("start_datetime"))
+
+
 def open_items(
-    items: list[dict[str, Any]], base: str, name: str, open_asset: OpenAsset, choice: Sequence[int | str]
+    items: list[Item], base: str, name: str, open_asset: OpenAsset, choice: Sequence[int | str]
 ) -> list[Bundle]:
     """One bundle each. `base` is the path or address that their assets are relative to."""
-    if not items:
-        raise InputError(f"{name} is no STAC item. Give one item, with its assets, or an image.")
-    try:
-        days = sorted({str(item.get("properties", {}).get("datetime"))[:10] for item in items})
-        if len(days) > 1:
-            raise InputError(f"{name} holds items of several dates: {', '.join(days[:8])}. Give those of one.")
+    check_one_date(items, name)
+    with _well_formed(name):
         return [_open(item, base, name, open_asset, choice) for item in items]
+
+
+@contextmanager
+def _well_formed(name: str) -> Iterator[None]:
+    try:
+        yield
     except (AttributeError, LookupError, TypeError) as error:
         raise InputError(f"{name} is not a well-formed STAC item ({error!r}). Fetch it again.") from None
 
@@ -70,7 +144,7 @@ def _open(item: Mapping[str, Any], base: str, name: str, open_asset: OpenAsset, 
     assets = {
         _file(key, asset, item, member): asset
         for key, asset in item["assets"].items()
-        if _is_raster(asset) and (member := _located(asset, base))
+        if _is_raster(asset) and (member := _located(asset, item, base))
     }
     # Of a layer's copies, the finest GeoTIFF counts.
     files = sorted(assets, key=lambda file: (assets[file].get("gsd") or file.metres, file.member.suffix == ".jp2"))
@@ -91,28 +165,48 @@ def _open(item: Mapping[str, Any], base: str, name: str, open_asset: OpenAsset, 
         return replace(layer, names=tuple(names)) if len(names) == layer.bands and all(names) else layer
 
     others = [file for file in files if file.role in (Role.QUALITY, Role.BY_PRODUCT)]
-    return open_scene_files(product, [*ground, *others], name, open_file, choice)
+    bundle = open_scene_files(product, [*ground, *others], name, open_file, choice)
+    in_doubt = item.get("properties", {}).get("earthsearch:boa_offset_applied") is False
+    return replace(bundle, taken=_taken(item), offset_in_doubt=in_doubt)
 
 
 def _is_raster(asset: Mapping[str, Any]) -> bool:
     return bool(re.search(r"tiff|jp2|\.tif$", asset.get("type") or urlsplit(asset["href"]).path, re.I))
 
 
-def _located(asset: Mapping[str, Any], base: str) -> Member | None:
+def _located(asset: Mapping[str, Any], item: Mapping[str, Any], base: str) -> Member | None:
     """An item on a server names no local file. One on disk may lie beside the files that were downloaded with it."""
-    href = asset.get("alternate", {}).get("https", asset)["href"]
-    for scheme, address in BUCKETS.items():
-        href = re.sub(rf"^{scheme}://([^/]+)/", address, href)
+    own, mirror = asset["href"], asset.get("alternate", {}).get("https", asset)["href"]
+    if not network.is_remote(base):
+        folder, file = Path(base).parent, posixpath.basename(urlsplit(mirror).path)
+        paths = [] if network.is_remote(own) else [folder / x.removeprefix("file://") for x in (own, unquote(own))]
+        if found := next(filter(os.path.isfile, [*paths, *[folder / file] * bool(day(file))]), None):
+            return Member.of(found)
+        if not network.is_remote(mirror):
+            return Member.of(folder / unquote(mirror.removeprefix("file://")))
+    href = _public_address(mirror, {**(item.get("properties") or {}), **asset})
     if network.is_remote(base) and not urlsplit(href).netloc:  # What signs the item's folder signs its files too.
         href = urljoin(base, href if "?" in href else f"{href}?{urlsplit(base).query}")
-    if not network.is_remote(base):
-        folder, own = Path(base).parent, posixpath.basename(urlsplit(href).path)
-        if not network.is_remote(href):
-            path = folder / href.removeprefix("file://")
-            return Member.of(path if os.path.exists(path) else Path(unquote(str(path))))
-        if day(own) and os.path.isfile(folder / own):
-            return Member.of(folder / own)
     return Member.at(href) if urlsplit(href).scheme in ("http", "https") else None
+
+
+def _public_address(href: str, about: Mapping[str, Any]) -> str:
+    """Of a file in a bucket: at the store that AWS's variables name, or else at the item's own, by its region."""
+    if not (found := re.fullmatch(r"(s3|gs)://([^/]+)/(.*)", href)):
+        return href
+    scheme, bucket, key = found.groups()
+    if scheme == "gs":
+        return f"https://storage.googleapis.com/{bucket}/{key}"
+    if endpoint := next(filter(None, map(os.environ.get, ENDPOINTS)), None):
+        return f"{endpoint if '://' in endpoint else f'https://{endpoint}'}".rstrip("/") + f"/{bucket}/{key}"
+    schemes = about.get("storage:schemes") or {}
+    store = next((schemes[name] for name in about.get("storage:refs") or schemes if name in schemes), {})
+    region = store.get("region") or about.get("storage:region")
+    if str(platform := store.get("platform")).startswith("http") and (region or "{region}" not in platform):
+        root = platform.replace("{bucket}", bucket).replace("{region}", str(region)).rstrip("/")
+        return f"{root}/{key}" if bucket in root else f"{root}/{bucket}/{key}"
+    host = f"s3.{region}.amazonaws.com" if region else "s3.amazonaws.com"
+    return f"https://{host}/{bucket}/{key}" if "." in bucket and region else f"https://{bucket}.{host}/{key}"
 
 
 def _file(key: str, asset: Mapping[str, Any], item: Mapping[str, Any], member: Member) -> File:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hcdjax.data.masks import union
 from hcdjax.data.reading.images import ImageReader, Request
 from hcdjax.data.reading.labels import box_of, mask_on, truth_on
@@ -23,6 +25,7 @@ def open_scene(
     after_bands: Sequence[int | str] = (),
     nodata: float | None = None,
     truth_ignore: float | None = None,
+    truth_changed: Sequence[float | str] = (),
     area: Source | None = None,
     product_mask: bool = True,
     download: bool = True,
@@ -33,6 +36,7 @@ def open_scene(
         truth, mask, no_change: Rasters or polygons.
         before_bands, after_bands: Names, or numbers from 1. A product's numbers are its provider's.
         nodata: A value that means no data, in the image that has it. NaN means that none does, tagged or not.
+        truth_changed: The values of a truth raster that mean change, or its colours, as "ff0000".
         area: Polygons, or west, south, east and north. Only that part is read and mapped.
         product_mask: Whether an image's own quality layers leave out its clouds, shadows and layover.
         download: Whether the network may be used.
@@ -43,9 +47,10 @@ def open_scene(
         [each] if isinstance(each, str) else list(each) for each in (before_bands, after_bands)
     ]
     requests = Request("before", before, chosen[0]), Request("after", after, chosen[1])
+    changed = [str(each) for each in np.ravel(np.array(truth_changed, object))]
     recipe = _recipe(
         {"before": before, "after": after, "truth": truth, "mask": mask, "no_change": no_change},
-        {"before_bands": chosen[0], "after_bands": chosen[1]},
+        {"before_bands": chosen[0], "after_bands": chosen[1]} | ({"truth_changed": [*changed]} if changed else {}),
         {"nodata": nodata, "truth_ignore": truth_ignore},
         area,
         product_mask=product_mask,
@@ -63,7 +68,7 @@ def open_scene(
             second,
             truth=None
             if truth is None
-            else truth_on(first, originals, truth, truth_ignore, download, reader.opener).loaded(),
+            else truth_on(first, originals, truth, truth_ignore, download, reader.opener, changed).loaded(),
             mask=union(masks).loaded() if masks else None,
             no_change=None
             if no_change is None

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rasterio.errors import RasterioIOError
 from rasterio.io import DatasetReader
 
 from hcdjax.data import bands
@@ -40,6 +41,7 @@ class Decoder:
         download: Whether the network may be used.
         choice: The bands that the user chooses, which may be by-products, or a variable's dates by number.
         stored_fill: The user's value for no data, which is sought before a scale changes it.
+        origins: Values near one of these count from it, so that float32 keeps their differences.
         parts: All that the source names after a colon.
         beside: The other files of the folder or archive.
     """
@@ -50,12 +52,16 @@ class Decoder:
     download: bool = True
     choice: Sequence[int | str] = ()
     stored_fill: float | None = None
+    origins: Sequence[float] = ()
     parts: Sequence[str] = ()
     beside: Sequence[Member] = ()
 
     def geocoded(self, member: Member, part: str | None) -> list[Raster]:
         on_disk = member.suffix in (".h5", ".hdf5") and os.path.isfile(member.address)
         return nisar.read_nisar(Path(member.path), member.name, part, self.nodata) if on_disk else []
+
+    def labelled_layers(self, source: Any, name: str) -> list[Raster]:
+        return labelled.read_labelled(source, name, self.nodata, self.unpacked, self.origins)
 
     def holds_codes(self, file: File) -> bool:
         return self.labels or file.role is Role.QUALITY
@@ -79,7 +85,7 @@ class Decoder:
         gains, shifts = np.where(coded, 1, scales), np.where(coded, 0, offsets)
         if not np.isfinite(gains + shifts).all() or not gains.all() or ((gains == 1).all() and not shifts.any()):
             return layer
-        return _filled(layer, self.stored_fill).unpacked(gains.tolist(), shifts.tolist())
+        return _filled(layer, self.stored_fill).unpacked(gains.tolist(), shifts.tolist(), self.origins)
 
     def offset(self, file: File) -> float:
         return 0 if self.labels or file.member.is_remote else offset_of(file, self.beside)
@@ -112,16 +118,19 @@ class Decoder:
                 raise cubes.undated(name, date)
             match "" if member.is_remote else member.suffix:
                 case ".mat":
-                    layer = from_array(arrays.read_mat(path, part), name, (path,), self.nodata)
+                    layer = from_array(arrays.read_mat(path, part), name, (path,), self.nodata, origins=self.origins)
                     return [replace(layer, names=(part,)) if part and layer.bands == 1 else layer]
                 case ".npy":
-                    layer = from_array(arrays.read_npy(path), name, (path,), self.nodata)
+                    layer = from_array(arrays.read_npy(path), name, (path,), self.nodata, origins=self.origins)
                     return [_part(self._named(layer, File.of(member)), part)]
                 case ".hdr":
                     member = Member.of(_envi_data_file(path))
             if layers := self.geocoded(member, part):
                 return layers
-            dataset = gdal.open_dataset(member.address, self.download)
+            try:
+                dataset = gdal.open_dataset(member.address, self.download)
+            except RasterioIOError as error:
+                raise (not member.is_remote and gdal.foreign_format(member)) or error from None
             if not member.is_remote and (dataset.driver == "netCDF" or not dataset.count):
                 return self._variables(dataset, member, part, date)
             return [_part(self._image(dataset, File.of(member), name, stated or stac.Values(None)), part)]
@@ -141,7 +150,7 @@ class Decoder:
         return self.unpacked(named, scales, offsets) if named.bands == layer.bands and not stated.coded else named
 
     def _gdal(self, dataset: DatasetReader, member: Member, name: str) -> Raster:
-        layer = gdal.read_gdal(dataset, name, self.nodata, self.labels, self.download)
+        layer = gdal.read_gdal(dataset, name, self.nodata, self.labels, self.download, origins=self.origins)
         return layer if layer.files or not os.path.isfile(member.file) else replace(layer, files=(member.file,))
 
     def _stack(self, dataset: DatasetReader, member: Member, name: str) -> Raster | None:
@@ -153,32 +162,43 @@ class Decoder:
         if found is None:
             return None
         layer = from_array(
-            found[0], name, (member.file,), dataset.nodata if self.nodata is None else self.nodata, found[1]
+            found[0],
+            name,
+            (member.file,),
+            dataset.nodata if self.nodata is None else self.nodata,
+            found[1],
+            self.origins,
         )
         return replace(layer, grid=gdal.grid_of(dataset)) if layer.shape[:2] == dataset.shape else layer
 
     def _variables(self, container: DatasetReader, member: Member, part: str | None, date: str | None) -> list[Raster]:
         offered, place = netcdf.variables(container), Place(member.path, part, date)
-        variables, layers, dated = netcdf.chosen(list(offered), part, member.name), [], False
+        variables, layers, taken = netcdf.chosen(list(offered), part, member.name), [], []
         by_number = len(variables) == 1 and self.choice and all(str(band).isdigit() for band in self.choice)
         for variable in variables:
             dataset = gdal.open_dataset(offered[variable], self.download)
             stored = self._gdal(dataset, member, place._replace(part=variable).name)
             if (date or dataset.count > 1) and (times := netcdf.times(dataset)) and (date or not by_number):
-                picks, dated = cubes.on_date(times, date, member.name, place._replace(date="{}").name), True
-                stored = gdal.read_gdal(dataset, stored.name, self.nodata, self.labels, self.download, picks)
+                picks = cubes.on_date(times, date, member.name, place._replace(date="{}").name)
+                taken.append(times[picks[0]])
+                stored = gdal.read_gdal(
+                    dataset, stored.name, self.nodata, self.labels, self.download, picks, self.origins
+                )
             layers.append(self.variable(dataset, stored, variable))
-        if date and not dated:
+        if date and not taken:
             raise cubes.undated(member.name, date)
+        cubes.log_taken(member.name, taken)
         return self._one_image(layers, list(offered), place)
 
     def _zarr(self, place: Place) -> list[Raster]:
-        if (store := labelled.open_zarr(place.path)) is None:
+        if (store := labelled.open_zarr(place.path, place.part)) is None:
             return self._file(Member.of(place.path), place.part, place.date)
         offered, name = [str(each) for each in labelled.images_of(store)], place._replace(date=None).name
-        store = store.drop_vars(set(offered) - set(netcdf.chosen(offered, place.part, name)))
+        store = store.drop_vars(
+            set(offered) - set(netcdf.chosen(offered, place.part and place.part.rpartition("/")[2], name))
+        )
         store = labelled.at_date(store, place.date, name, place._replace(date="{}").name)
-        return self._one_image(labelled.read_labelled(store, place.name, self.nodata, self.unpacked), offered, place)
+        return self._one_image(self.labelled_layers(store, place.name), offered, place)
 
     def _one_image(self, layers: list[Raster], offered: Sequence[str], place: Place) -> list[Raster]:
         """The variables that were read, if they are known to be the bands of one."""

@@ -10,15 +10,17 @@ import numpy as np
 
 from hcdjax.data import bands
 from hcdjax.data.grids import common_grid, covered, placed
+from hcdjax.data.masks import levels_of
 from hcdjax.data.nodata import without_blurred_collar, without_border, without_outliers, without_value, without_zeros
 from hcdjax.data.products.bundle import Bundle, covering_grid, mosaic
-from hcdjax.data.raster import Grid, Raster
+from hcdjax.data.raster import Grid, Raster, check_size
 from hcdjax.data.reading.labels import area_outside, open_area
 from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.sources import Source, places
 from hcdjax.data.scene import READING
 from hcdjax.data.units import with_unit
 from hcdjax.errors import printable
+from hcdjax.pair import far_origins
 from hcdjax.scaling import is_picture
 from hcdjax.tiling.window import Window
 
@@ -69,20 +71,26 @@ class ImageReader:
             return mosaic(_without_empty_bands(images, within or other))
 
         value = None if self.nodata is None or math.isnan(self.nodata) else self.nodata
-        found = [self.bundles(request, self.nodata if value is None else None) for request in requests]
+        tags = [self.nodata if value is None else None] * 2
+        found = list(map(self.bundles, requests, tags))
         grids = [covering_grid([tile.layers[0].grid for tile in tiles]) for tiles in found]
         shapes, within = (None, None) if self.area is None else open_area(self.area, grids, self.download)
+        for tiles, grid in zip(found, grids, strict=True):
+            check_size(tiles[0].name, covered(grid, within))
         pair = list(placed(*map(joined, requests, found)))
         if value is not None:
             probes = [each.probe(covered(each.grid, within)) for each in pair]
             for i in (i for i in (0, 1) if _tag_is_overruled(probes[i], probes[1 - i], value)):
-                pair[i] = joined(requests[i], self.bundles(requests[i], value))
+                pair[i], tags[i] = joined(requests[i], self.bundles(requests[i], value)), value
             pair = list(placed(*pair))
         originals = [each.grid for each in pair]
         if shapes and not all(covered(grid, within).pixels for grid in originals):
             raise area_outside(shapes, min(originals, key=lambda grid: covered(grid, within).pixels))
-        pair = [each.cropped(covered(each.grid, within).grown(MARGIN).overlap(each.grid.window)) for each in pair]
-        pair = [each.loaded() for each in pair]
+        for i, window in enumerate(covered(grid, within).grown(MARGIN).overlap(grid.window) for grid in originals):
+            pair[i] = pair[i].cropped(window).loaded()
+            if origins := self.origins(pair[i]):
+                precise = joined(requests[i], self.bundles(requests[i], tags[i], origins))
+                pair[i] = _with_kept_differences(pair[i], precise.cropped(window), origins)
         before, after = common_grid(*(self.cleaned(requests[i], pair[i], pair[1 - i].grid) for i in (0, 1)))
         if not shapes:
             return Images(before.loaded(), after.loaded(), originals, None)
@@ -91,10 +99,16 @@ class ImageReader:
         before, after = (each.cropped(window).loaded() for each in (before, after))
         return Images(before, after, originals, shapes.burnt(before.grid).mapped(lambda inside: 1 - inside))
 
-    def bundles(self, request: Request, tag: float | None) -> list[Bundle]:
+    def bundles(self, request: Request, tag: float | None, origins: Sequence[float] = ()) -> list[Bundle]:
         """Its tiles. A `tag` replaces the files' own no-data value."""
         opener = self.opener(request.role, tag, download=self.download, choice=request.bands, stored_fill=self.nodata)
-        return opener.bundles(request.source)
+        return replace(opener, origins=origins).bundles(request.source)
+
+    def origins(self, image: Raster) -> list[float]:
+        """By a few rows, since most images have none."""
+        height, width = image.grid.window.shape
+        rows = np.vstack([image.read(Window(height * i // 4, 0, 1, width)) for i in (1, 2, 3)])
+        return far_origins(image.probe()) if far_origins(rows) else []
 
     def image(self, request: Request, tile: Bundle, within: Grid | None) -> Raster:
         return tile.image(request.role, request.bands, self.opener().coding if self.product_mask else None, within)
@@ -119,6 +133,15 @@ class ImageReader:
             cleaned = without_value(cleaned, nodata, every_band=is_picture(probe))
         cleaned, probe = without_outliers(cleaned, probe if cleaned is image else cleaned.probe(window))
         return without_zeros(with_unit(cleaned, probe), probe)
+
+
+def _with_kept_differences(rounded: Raster, precise: Raster, origins: Sequence[float]) -> Raster:
+    """The image as it counts from the origins, if that tells more of its values apart."""
+    if precise.shape != rounded.shape or len(levels_of(precise.probe())) <= len(levels_of(rounded.probe())):
+        return rounded
+    subtracted = ", ".join(f"{origin:.15g}" for origin in dict.fromkeys(origins))
+    notice = f"{rounded.name} lies far from zero, so {subtracted} is subtracted. A stored model needs the same offset."
+    return replace(precise, grid=rounded.grid).warned(notice).loaded()
 
 
 def _tag_is_overruled(probe: np.ndarray, other: np.ndarray, nodata: float) -> bool:

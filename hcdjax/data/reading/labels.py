@@ -24,7 +24,7 @@ from hcdjax.data.reading.opening import Opener
 from hcdjax.data.reading.points import FIELD, TABLES, pixel_of, read_labels
 from hcdjax.data.reading.sources import Source, places
 from hcdjax.data.shapes import Shapes
-from hcdjax.data.truth import as_truth
+from hcdjax.data.truth import as_truth, with_classes
 from hcdjax.errors import InputError
 
 MASK_REMEDY = (
@@ -64,13 +64,21 @@ def truth_on(
     ignore: float | None,
     download: bool,
     kind: type[Opener] = Opener,
+    changed: Sequence[float | str] = (),
 ) -> Raster:
     """One band on the target's grid, with 1 for changed and 0 for unchanged."""
-    if surveyed := _surveyed(source, target.grid):
-        return surveyed
-    shapes = [open_shapes(part, "truth") for part in _parts(source)]
+    surveyed = _surveyed(source, target.grid)
+    shapes = [] if surveyed else [open_shapes(part, "truth") for part in _parts(source)]
     if not all(shapes):
-        return aligned_labels(open_truth(source, ignore, download, kind), target, originals)
+        labels = kind("truth", labels=True, download=download).raster(source)
+        truth = with_classes(labels, changed, ignore) if changed else as_truth(labels, ignore)
+        return aligned_labels(truth, target, originals)
+    if changed:
+        raise InputError(
+            "--truth_changed is for a raster. Leave it out, and give only the polygons or points that count."
+        )
+    if surveyed:
+        return surveyed
     for each in filter(None, shapes):
         if len(each.polygons) and not any(each.located(grid).window(grid).pixels for grid in originals):
             raise InputError(_astray(each))
@@ -111,12 +119,6 @@ def _holds_points(path: Path, layer: str | None) -> bool:
             layers = [each for each in vectors.read_layers(path) if layer in (None, "", each.name)]
             return {x for each in layers for x in shapely.get_dimensions(each.geometries)} - {-1} == {0}
     return False
-
-
-def open_truth(
-    source: Source, ignore: float | None = None, download: bool = True, kind: type[Opener] = Opener
-) -> Raster:
-    return as_truth(kind("truth", labels=True, download=download).raster(source), ignore)
 
 
 def mask_on(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hcdjax.data import bands
+from hcdjax.data import bands, dates
 from hcdjax.data.formats import archives, dimap, labelled, network
 from hcdjax.data.formats.archives import Member
 from hcdjax.data.grids import name_of
@@ -20,7 +20,7 @@ from hcdjax.data.products.bundle import Bundle, by_footprint, mosaic
 from hcdjax.data.products.catalogue import TERRAIN_CORRECTION
 from hcdjax.data.products.files import File
 from hcdjax.data.products.reader import SeveralImagesError, open_products
-from hcdjax.data.raster import Raster, from_array
+from hcdjax.data.raster import Raster, check_size, from_array
 from hcdjax.data.reading import folders
 from hcdjax.data.reading.decoding import Decoder, explained_errors, sibling
 from hcdjax.data.reading.sources import Place, Source, places
@@ -34,7 +34,9 @@ class Opener(Decoder):
     """Finds what to decode. The public methods after `bundles` are more steps in which releases have differed."""
 
     def raster(self, source: Source) -> Raster:
-        return mosaic([bundle.whole() for bundle in self.bundles(source)])
+        raster = mosaic([bundle.whole() for bundle in self.bundles(source)])
+        check_size(raster.name, raster.grid.window)
+        return raster
 
     def bundles(self, source: Source) -> list[Bundle]:
         """One for each tile."""
@@ -45,24 +47,32 @@ class Opener(Decoder):
             found = [each for place in named for each in opener._open(place)]
         groups = by_footprint([each for each in found if isinstance(each, Raster)])
         loose = [Bundle(name_of(group), tuple(group)) for group in groups]
-        return [each for each in found if isinstance(each, Bundle)] + loose
+        tiles = [each for each in found if isinstance(each, Bundle)] + loose
+        if days := dates.differing([tile.taken for tile in tiles]):
+            warning = f"The {self.role} image is joined from several dates: {days}. Give one, unless that is meant."
+            tiles = [replace(tile, warnings=(*tile.warnings, warning)) for tile in tiles]
+        return tiles
 
     def in_memory(self, source: Source) -> Sequence[Raster | Bundle]:
         name = f"The {self.role} array"
         if labelled.is_labelled(source):
-            return labelled.read_labelled(source, name, self.nodata, self.unpacked)
-        if hasattr(source, "get_self_href") or (isinstance(source, dict) and "assets" in source):  # As of pystac.
-            item: Any = source
-            item = item if isinstance(item, dict) else item.to_dict(transform_hrefs=False)
-            own = (link["href"] for link in item.get("links", ()) if link.get("rel") == "self")
-            return self._items(json.dumps(item).encode(), next(own, "item"), f"The {self.role} item")
+            return self.labelled_layers(source, name)
+        if (document := stac.as_document(source)) is not None:
+            found = document.get("features")
+            if not found:
+                return self._items(json.dumps(document).encode(), stac.own_address(document), f"The {self.role} item")
+            stac.check_one_date(found, f"The {self.role} image")
+            return [tile for item in found for tile in self.in_memory(item)]  # Each has an address of its own.
         if isinstance(source, list | tuple) and source and all(map(_is_image, source)):
             return [layer for part in source for layer in self.in_memory(part)]
-        return [from_array(np.asanyarray(source), name, nodata=self.nodata)]
+        return [from_array(np.asanyarray(source), name, nodata=self.nodata, origins=self.origins)]
 
     def products(self, members: Sequence[Member], name: str) -> list[Bundle]:
         files = [file for file in map(File.of, members) if folders.is_layer(file)]
         return open_products(files, name, self._product_file, self.choice)
+
+    def item(self, item: stac.Item) -> stac.Item:
+        return stac.completed(item)
 
     def loose(self, files: list[File]) -> list[File]:
         """Those of no known product that are opened."""
@@ -90,6 +100,8 @@ class Opener(Decoder):
                 return self._items(Member.of(path).read(), str(path), place.name)
             if path.suffix.lower() == ".data":
                 path = sibling(path, ".dim") or path
+            if os.path.isfile(grid := path / "hdr.adf"):  # An Esri Grid is a folder.
+                path = grid
             if not archives.is_container(path) and not dimap.is_beam(Member.of(path)):
                 return self._file(Member.of(path), place.part, place.date)
             members = self._members(path)
@@ -116,7 +128,10 @@ class Opener(Decoder):
                 Place(member.path).check()
             return self._product_file(member, *values)
 
-        return stac.open_items(stac.items_in(content), base, name, open_asset, self.choice)
+        items, is_whole = stac.all_pages(content, base, name)
+        tiles = stac.open_items(list(map(self.item, items)), base, name, open_asset, self.choice)
+        warning = f"{name} is one page of a search, which may have found more items. Give all of them."
+        return tiles if is_whole else [replace(tile, warnings=(*tile.warnings, warning)) for tile in tiles]
 
     def _among(self, members: Sequence[Member], place: Place, chosen: bool) -> Sequence[Raster | Bundle]:
         """The image among some files. Unless the user has `chosen` them, they must show that they belong together."""
@@ -124,6 +139,10 @@ class Opener(Decoder):
         headers = [member for member in members if dimap.is_beam(member)]
         if len(headers) > 1:
             raise InputError(f"{name} holds several products: {', '.join(each.name for each in headers)}. Name one.")
+        if len(grids := [x for x in members if x.path.lower().endswith("/hdr.adf")]) > 1:
+            raise InputError(f"{name} holds several Esri Grids: {', '.join(x.name[:-8] for x in grids[:8])}. Name one.")
+        if grids and not any(member.suffix in folders.IMAGES for member in members):
+            return opener._file(grids[0])
         if headers:
             return [self._snap(headers[0], members, name)]
         try:
@@ -158,4 +177,4 @@ class Opener(Decoder):
 
 
 def _is_image(part: Any) -> bool:
-    return getattr(part, "ndim", 0) >= 2 or hasattr(part, "get_self_href")
+    return getattr(part, "ndim", 0) >= 2 or stac.as_document(part) is not None

@@ -15,7 +15,7 @@ from hcdjax.errors import InputError, printable
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | np.ndarray | Any
 _ADDRESS = re.compile(r"(?:/vsicurl/)?(https?)://?(.*)", re.I | re.S)  # A `Path` keeps one slash of the two.
-_DATED = re.compile(r"(?P<start>.+)@(?P<date>\d[\d-]*([T ]\d\d(:?\d\d){0,2})?)Z?(?P<end>(:.*)?)", re.S)
+_DATED = re.compile(r"(?P<start>.+)@(?P<date>\d[\d./-]*([T ]\d\d?(:?\d\d){0,2})?)Z?(?P<end>(:.*)?)", re.S)
 
 
 class Place(NamedTuple):

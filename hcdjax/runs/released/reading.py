@@ -1,12 +1,14 @@
 """Reads images as an earlier release did, for its models and its folders.
 
-The second applied no scale tag and no EXIF orientation, and knew fewer products and quality layers. The first took
+The third took a STAC item's angles for bands, knew fewer attributes and masks, and rounded values far from zero.
+The second also applied no scale tag and no EXIF orientation, and knew fewer products and quality layers. The first took
 every band and value as stored, with no unit and no fill but a border.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from rasterio.io import DatasetReader
@@ -16,9 +18,10 @@ from hcdjax.data.formats import labelled, netcdf
 from hcdjax.data.formats.archives import Member
 from hcdjax.data.masks import levels_of
 from hcdjax.data.nodata import without_border
+from hcdjax.data.products import stac
 from hcdjax.data.products.bundle import Bundle
 from hcdjax.data.products.files import File
-from hcdjax.data.products.quality import Coding, candidates
+from hcdjax.data.products.quality import CLEAR, Coding, candidates
 from hcdjax.data.products.reader import stated_offset
 from hcdjax.data.raster import Grid, Raster
 from hcdjax.data.reading.images import ImageReader, Request
@@ -33,7 +36,6 @@ WARNING = (
     "The model is of an earlier hcdjax, which read these images otherwise, as with their fills, quality layers or "
     "scale tags. They are read as it knew them. Train it again for today's reading."
 )
-VERSION = "0.1.0"  # Of both.
 PRODUCT_FILES = re.compile(
     r"""( (^|/)(([^/]*_)?T\d\d[A-Z]{3}(_[^/]*)?_|(?=MSK))(B\d\d|B8A|SCL|MSK_CLASSI|MSK_CLOUDS)(_B00|_\d\dm)?
         | HLS\.[LS]30\.[^/]*\.(B\d\d|B8A|Fmask)(\.subset)?
@@ -48,15 +50,15 @@ LATER_ANCILLARY = re.compile(r"(^|_)(clear|snow|haze(_light|_heavy)?|confidence|
 
 def as_the_run_knew(scene: Scene, record: RunRecord) -> Scene:
     """For a run that fitted its own model. The first release recorded no units."""
-    if record.versions.get("hcdjax") != VERSION:
-        return scene
-    return _read(scene, _FirstReader if record.inputs["before"].unit is None else _SecondReader) or scene
+    early = _FirstReader if record.inputs["before"].unit is None else _SecondReader
+    reader = {"0.1.0": early, "0.3.0": _ThirdReader}.get(record.versions.get("hcdjax", ""))
+    return (reader and _read(scene, reader)) or scene
 
 
 def as_the_model_knew(scene: Scene, scalings: tuple[Scaling, Scaling]) -> Scene:
     """For a model with these scalings. The first release's say nothing of their source, and the second's its unit."""
     version = int(scalings[0].source.get("reading", 2 if scalings[0].source else 1))
-    for reader in (reader for reader in (_FirstReader, _SecondReader) if reader.version >= version):
+    for reader in (reader for reader in (_FirstReader, _SecondReader, _ThirdReader) if reader.version >= version):
         known = _read(scene, reader)
         if known and [known.before.bands, known.after.bands] == [each.input_bands for each in scalings]:
             return known
@@ -79,7 +81,31 @@ def _read(scene: Scene, reader: type[ImageReader]) -> Scene | None:
 
 
 @dataclass(frozen=True)
-class _SecondOpener(Opener):
+class _ThirdOpener(Opener):
+    def item(self, item: stac.Item) -> stac.Item:
+        return item
+
+    def labelled_layers(self, source: Any, name: str) -> list[Raster]:
+        source = source.copy()
+        for array in getattr(source, "data_vars", {"": source}).values():
+            array.attrs.pop("_Unsigned", None)
+        return super().labelled_layers(source, name)
+
+    def coding(self, name: str, values: np.ndarray, in_image: bool) -> Coding | None:
+        is_later = [each.names for each in candidates(name)] == [CLEAR]
+        return super().coding(name if not is_later else "mask" if in_image else "", values, in_image)
+
+
+class _ThirdReader(ImageReader):
+    version = 3
+    opener = _ThirdOpener
+
+    def origins(self, image: Raster) -> list[float]:
+        return []
+
+
+@dataclass(frozen=True)
+class _SecondOpener(_ThirdOpener):
     headers: Sequence[Member] = ()  # Only those that came with a whole product gave an offset.
 
     def in_memory(self, source: Source) -> Sequence[Raster | Bundle]:
@@ -115,11 +141,11 @@ class _SecondOpener(Opener):
         return stated_offset(file, self.headers) or 0
 
     def coding(self, name: str, values: np.ndarray, in_image: bool) -> Coding | None:
-        known = (each for each in candidates(name) if not LATER_CODINGS.match(each.names))
+        known = (each for each in candidates(name) if not LATER_CODINGS.match(each.names) and each.names != CLEAR)
         return next((each for each in known if each.fits(levels_of(values))), None)
 
 
-class _SecondReader(ImageReader):
+class _SecondReader(_ThirdReader):
     version = 2
     opener = _SecondOpener
 
@@ -142,7 +168,7 @@ class _FirstReader(_SecondReader):
     version = 1
     opener = _FirstOpener
 
-    def bundles(self, request: Request, tag: float | None) -> list[Bundle]:
+    def bundles(self, request: Request, tag: float | None, origins: Sequence[float] = ()) -> list[Bundle]:
         choice = request.bands or [1]  # It took a variable's dates for bands.
         return self.opener(request.role, self.nodata, download=self.download, choice=choice).bundles(request.source)
 
