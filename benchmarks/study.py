@@ -87,8 +87,8 @@ def provide(pair: StudyPair, root: Path) -> tuple[str, str]:
             return "different", "its pixels are not those of the study, so it is not kept"
         (root / pair.group).mkdir(exist_ok=True)
         for image, file in zip(images, pair.files(root), strict=True):
-            with atomic_write(file) as draft:
-                Image.fromarray(image).save(draft)
+            with atomic_write(file) as opened:
+                Image.fromarray(image).save(opened, "png")
     except (DownloadError, OSError) as error:
         return "failed", str(error)
     return "fetched", ""

@@ -106,6 +106,7 @@ def _run(options: Any, settings: dict[str, str]) -> None:
 
         join_hosts(options.coordinator, options.process_count, options.process_index)
     from hcdjax.corrections.requests import Requests
+    from hcdjax.outputs import words
     from hcdjax.pipeline.callbacks import Callbacks
     from hcdjax.runner import Run
     from hcdjax.runs.model import load_model
@@ -119,7 +120,7 @@ def _run(options: Any, settings: dict[str, str]) -> None:
         run = Run(requests, callbacks, writable(options.workdir or "runs"), options.overwrite, not options.workdir)
         result = run.execute(scene, plan)
     for kind in result.metrics["kinds"]:
-        logger.info("%s", _kind(kind))
+        logger.info("%s", words.kind(kind))
     if options.check:
         earlier = result._current.checks
         count = len(result.places_to_check(options.check, earlier.sample.seed if earlier else 0))
@@ -130,8 +131,8 @@ def _run(options: Any, settings: dict[str, str]) -> None:
             count,
         )
     if "changed_fraction" in (checked := result.metrics.get("checked", {})):
-        print(_checked(checked))
-    print(f"{_summary(result.metrics)} Open {printable(result.workdir)}/report.html")
+        print(words.checked(checked))
+    print(f"{words.summary(result.metrics)} Open {printable(result.workdir)}/report.html")
 
 
 def _train(options: Any, settings: dict[str, str]) -> None:
@@ -240,36 +241,6 @@ def _tensorboard(every: int | None) -> Any:
     from hcdjax.pipeline.tensorboard import TensorBoard
 
     return TensorBoard(EVERY if every is None else every)
-
-
-def _summary(metrics: dict[str, Any]) -> str:
-    """Figures that had help say so, beside those that had none."""
-
-    def figures(values: dict[str, Any]) -> str:
-        scores = "".join(f", {name} {values[name]:.3f}" for name in ("kappa", "oa", "auc") if name in values)
-        return f"{values['changed_fraction']:.1%}{scores}"
-
-    changed = "Changed, by a supervised model" if "supervised" in metrics else "Changed"
-    if "unaided" not in metrics:
-        return f"{changed}: {figures(metrics)}."
-    return f"{changed}, with {metrics['aid']}: {figures(metrics)}. Unaided: {figures(metrics['unaided'])}."
-
-
-def _checked(checked: dict[str, Any]) -> str:
-    def interval(name: str, form: str) -> str:
-        return "{estimate:{form}} ({low:{form}} to {high:{form}})".format(**checked[name], form=form)
-
-    area = f", or {interval('changed_area_km2', ',.4g')} km²," if "changed_area_km2" in checked else ""
-    return (
-        f"Checked at {checked['places']} places ({checked['cannot_tell']} more could not be told), with 95% intervals: "
-        f"{interval('changed_fraction', '.1%')}{area} has changed. "
-        f"Precision {interval('precision', '.2f')}, recall {interval('recall', '.2f')}."
-    )
-
-
-def _kind(kind: dict[str, Any]) -> str:
-    size = f"{kind['area_km2']:,.4g} km²" if "area_km2" in kind else f"{kind['pixels']:,} pixels"
-    return f"Kind {kind['kind']}, {size}, {'in the map' if kind['in_map'] else 'left out'}: {kind['words']}."
 
 
 def _review(options: Any, settings: dict[str, str]) -> None:

@@ -132,10 +132,10 @@ class Result:
                 a file of those points with a `changed` field.
         """
         current, grid = self._current, self._detection.scene.grid
-        answered = current.survey.matched(read_checks(checks, grid), current.checks)
+        answered = current.survey.matched(given := read_checks(checks, grid), current.checks)
         with self._writing() as writes:
             if writes and answered:
-                current.survey.store(answered)
+                current.survey.store(answered, given=given)
             if writes and self.workdir:
                 CorrectionsFile(self.workdir, grid).store(current.corrections)
             return self._concluded(replace(current, checks=answered), current.corrections)

@@ -28,7 +28,7 @@ from hcdjax.pipeline.score import score
 from hcdjax.pipeline.threshold import threshold
 from hcdjax.result import Result
 from hcdjax.runs.detection import Detection
-from hcdjax.runs.folder import CHECKS_FILE, claimed, is_finished, restore, stored_metrics, write_training
+from hcdjax.runs.folder import CHECKS_FILE, claimed, is_finished, restore, stored_metrics
 from hcdjax.runs.model import Detector, load_model
 from hcdjax.runs.record import RunRecord
 from hcdjax.runs.released.folders import earlier_run
@@ -117,11 +117,7 @@ class Run:
         with timed(self.seconds, "filter"):
             refined = refine(scored, self.folder)
         with timed(self.seconds, "kinds"):
-            detection = sort_into_kinds(threshold(refined), self.folder)
-        if self.folder:
-            with timed(self.seconds, "write"):
-                write_training(self.folder, detection)
-        return detection
+            return sort_into_kinds(threshold(refined), self.folder)
 
     def _finish(self, detection: Detection, corrections: Corrections, record: RunRecord | None) -> Result:
         folder = self.folder

@@ -2,5 +2,5 @@
 
 `hints` and `choices` define the corrections, `store` keeps them, and `applying` changes the map by them. `checks` and
 `estimates` measure the map. `requests` reads what a command gives, and `concluding` writes the outcome. The maths is
-NumPy, in `gaussian_process`, `stratified_sampling` and `regions`.
+NumPy, in `gaussian_process` and `stratified_sampling`.
 """

@@ -1,7 +1,7 @@
 """Corrects the map: the user's kinds, then hints, threshold and least area. Nothing is trained."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -9,17 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from hcdjax.corrections.checks import Checks, Survey
 from hcdjax.corrections.choices import Corrections
-from hcdjax.corrections.gaussian_process import mirrored
+from hcdjax.corrections.kinds import MovedKinds, lowered
 from hcdjax.corrections.propagation import HintedScore, HintFeatures
-from hcdjax.corrections.regions import specks
 from hcdjax.outputs.polygons import pixel_areas
-from hcdjax.runs.detection import Detection, Maps, histogram
+from hcdjax.outputs.zones import Zone
+from hcdjax.runs.detection import Detection, Maps, from_preview, histogram, preview_step
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.scratch import blank
+from hcdjax.tiling.regions import Regions
 from hcdjax.tiling.tiles import TILE, split
 from hcdjax.tiling.window import Window
 
@@ -35,6 +37,7 @@ class Corrected:
     corrections: Corrections = field(default_factory=Corrections)
     aided: Maps | None = None  # The maps under the corrections, if there are any.
     checks: Checks | None = None
+    zones: list[Zone] = field(default_factory=list)  # That are yet to be stored.
 
     @classmethod
     def of(cls, detection: Detection, folder: Path | None) -> "Corrected":
@@ -42,7 +45,7 @@ class Corrected:
         return cls(detection, Survey(folder, detection.scene.grid, detection.maps.scores))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "hint_features"}
+        return {name: value for name, value in vars(self).items() if name not in ("hint_features", "nearest_kinds")}
 
     @property
     def maps(self) -> Maps:
@@ -53,6 +56,42 @@ class Corrected:
         scene, detector, maps = self.detection.scene, self.detection.detector, self.detection.maps
         read, pixels = partial(detector.read, scene), detector.config.sample_pixels
         return HintFeatures(scene, read, maps.scores, maps.kinds, maps.threshold, pixels)
+
+    @cached_property
+    def nearest_kinds(self) -> np.ndarray:
+        """For each pixel of the preview [h, w], the kind that lies nearest."""
+        step = preview_step(self.detection.scene)
+        kinds = np.nan_to_num(self.detection.maps.kinds[::step, ::step])
+        return kinds[tuple(ndimage.distance_transform_edt(kinds == 0, return_distances=False, return_indices=True))]
+
+
+class CorrectedScore:
+    """The score under all corrections but the least area. The files and the review page both take it from here."""
+
+    def __init__(self, current: Corrected, corrections: Corrections) -> None:
+        self._current, self._maps = current, current.detection.maps
+        self.moved = MovedKinds.of(current.detection, corrections.kinds)
+        self.hinted = HintedScore(current.hint_features, corrections.hints, self.moved) if corrections.hints else None
+        self._own = self.hinted.features.threshold if self.hinted else self._maps.threshold
+        self.threshold = self._own if corrections.threshold is None else corrections.threshold
+        offered = {kind.kind for kind in current.detection.kinds or ()}
+        is_lower = corrections.kinds is not None and self.threshold < self._own
+        self._unwanted = list(offered - set(corrections.kinds or ())) if is_lower else []
+        # Equal keys give equal scores.
+        self.key = corrections.hints, self.moved, self._unwanted and (self._unwanted, self.threshold)
+
+    def __call__(self, window: Window, step: int, features: Callable[[], np.ndarray]) -> np.ndarray:
+        """[h, w] for every `step`-th pixel. `features` gives `HintFeatures.read` for those, and is called for hints."""
+        at = tuple(slice(each.start, each.stop, step) for each in window.slices)
+        score = self.hinted.score(features(), window, step) if self.hinted else self._maps.scores[at]
+        if any(self.moved) and not self.hinted:
+            score = self.moved.scores(score, self._maps.kinds[at], self._own)
+        if self._unwanted:  # A lower threshold is not to bring back what the user left out, nor the rim around it.
+            kinds, lattice = self._maps.kinds[at], preview_step(self._current.detection.scene)
+            nearest = np.where(kinds > 0, kinds, from_preview(self._current.nearest_kinds, lattice, at))
+            held = np.minimum(score * (self.threshold / self._own), self.threshold)
+            score = np.where(np.isin(nearest, self._unwanted) & (score <= self._own), held, score)
+        return score
 
 
 def correct(
@@ -70,54 +109,38 @@ def correct(
     if corrections == Corrections():
         return replace(current, corrections=corrections, aided=None)
     detection, maps = current.detection, current.detection.maps
-    aided, toggled, extent = maps, detection.toggled_kinds(corrections.kinds), detection.scene.extent
-    if corrections.hints:
-        hinted = HintedScore(current.hint_features, corrections.hints, toggled)
-        scores = _hinted(detection, hinted, scratch, on_progress)
-        aided = replace(maps, scores=scores, threshold=hinted.features.threshold)
-    elif toggled or corrections.min_area:
-        aided = replace(maps, scores=blank(maps.scores.shape, scratch))
-        for strip in extent.strips():
-            aided.scores[strip.slices] = _mirrored(maps, maps.score(strip), np.isin(maps.kinds[strip.slices], toggled))
-    if corrections.threshold is not None:
-        aided = replace(aided, threshold=corrections.threshold)
+    score, scores = CorrectedScore(current, corrections), maps.scores
+    if corrections._replace(threshold=None) != Corrections():
+        scores = _in_tiles(current, score, scratch, on_progress)
+    aided = replace(maps, scores=scores, threshold=score.threshold)
     if corrections.min_area:
         _drop_specks(detection, aided, corrections.min_area)
-    if aided.scores is not maps.scores:
-        aided = replace(aided, histogram=histogram(aided.scores, extent))
+    if scores is not maps.scores:
+        aided = replace(aided, histogram=histogram(scores, detection.scene.extent))
     return replace(current, corrections=corrections, aided=aided)
 
 
-def _hinted(
-    detection: Detection, hinted: HintedScore, scratch: Path | None, on_progress: Callable[[float], None]
+def _in_tiles(
+    current: Corrected, score: CorrectedScore, scratch: Path | None, on_progress: Callable[[float], None]
 ) -> Any:
-    extent, scores = detection.scene.extent, blank(detection.maps.scores.shape, scratch)
+    extent, scores = current.detection.scene.extent, blank(current.detection.maps.scores.shape, scratch)
     tiles = [tile.overlap(extent) for tile in split(extent, TILE)]
 
     def follow(tile: Window) -> None:
-        scores[tile.slices] = hinted.score(hinted.features.read(tile), tile)
+        scores[tile.slices] = score(tile, 1, lambda: current.hint_features.read(tile))
 
     # The products are too small for BLAS to share out, so the tiles are.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(THREADS) as pool, progress_bar("hints", len(tiles)) as bar:
+    bar = progress_bar("corrections", len(tiles))
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(THREADS) as pool, bar as progress:
         for done, _ in enumerate(pool.map(follow, tiles), 1):
-            bar.update()
+            progress.update()
             on_progress(done / len(tiles))
     return scores
 
 
 def _drop_specks(detection: Detection, maps: Maps, min_area: float) -> None:
     """In place."""
-    scene, areas = detection.scene, pixel_areas(detection.scene.grid)
-    areas = np.ones(scene.grid.height) if areas is None else areas
-
-    def strips() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return ((maps.score(strip) > maps.threshold, areas[strip.slices[0]]) for strip in scene.extent.strips())
-
-    for strip, small in zip(scene.extent.strips(), specks(strips, min_area), strict=True):
-        maps.scores[strip.slices] = _mirrored(maps, maps.score(strip), small)
-
-
-def _mirrored(maps: Maps, score: np.ndarray, where: np.ndarray) -> np.ndarray:
-    score = score.copy()
-    score[where] = mirrored(score[where], maps.threshold)
-    return score
+    scene = detection.scene
+    regions = Regions(lambda strip: maps.score(strip) > maps.threshold, scene.extent, pixel_areas(scene.grid))
+    for strip, small in regions.masks(regions.sizes < min_area):
+        maps.scores[strip.slices] = lowered(maps.score(strip), small, maps.threshold)

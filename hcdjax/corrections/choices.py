@@ -2,12 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from hcdjax.corrections.hints import Hint
 from hcdjax.errors import InputError
 from hcdjax.runs.detection import MOST_KINDS
+
+SETTINGS = {"threshold": "your threshold", "kinds": "your choice of kinds", "min_area": "your least area"}
 
 
 class Corrections(NamedTuple):
@@ -36,13 +38,12 @@ class Corrections(NamedTuple):
 
     def in_words(self) -> str:
         """Such as "2 hints and your choice of kinds"."""
-        parts = [
-            self.hints and f"{len(self.hints)} hint{'s' * (len(self.hints) > 1)}",
-            self.threshold is not None and "your threshold",
-            self.kinds is not None and "your choice of kinds",
-            self.min_area and "your least area",
-        ]
-        return " and ".join(", ".join(part for part in parts if isinstance(part, str)).rsplit(", ", 1))
+        return in_words(len(self.hints), [name for name in SETTINGS if getattr(self, name) is not None])
+
+
+def in_words(hints: int, settings: Collection[str]) -> str:
+    parts = [f"{hints} hint{'s' * (hints > 1)}"] * bool(hints) + [x for name, x in SETTINGS.items() if name in settings]
+    return " and ".join(", ".join(parts).rsplit(", ", 1))
 
 
 def _is_number(value: Any) -> bool:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import shapely
 
 from hcdjax.corrections.applying import Corrected
 from hcdjax.corrections.checks import Checks, Sample
@@ -49,8 +50,9 @@ def biases(current: Corrected, checks: Checks) -> list[str]:
             f"{unclear} of the {len(answers)} checked places could not be told. The checked figures assume that they "
             "are like the rest. Look at them again, with other bands or images."
         )
-    points = {(int(hint.place.y), int(hint.place.x)) for hint in current.corrections.hints if not hint.place.area}
-    if both := len(points & checks.answers.keys()):
+    centres = shapely.points([(column + 0.5, row + 0.5) for row, column in checks.answers])
+    hinted = np.array([hint.place for hint in current.corrections.hints], object)
+    if both := len(set(shapely.STRtree(centres).query(hinted, "intersects")[1])):
         warnings.append(
             f"Hints lie on {both} of the checked places, which flatters the checked precision and recall. "
             "The checked area still holds. Move those hints, or check a sample with another seed."

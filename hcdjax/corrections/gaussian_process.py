@@ -45,12 +45,6 @@ def score_of(margins: np.ndarray, threshold: float) -> np.ndarray:
     return (threshold + margins * np.where(margins > 0, 1 - threshold, threshold).astype(np.float32)).clip(0, 1)
 
 
-def mirrored(score: np.ndarray, threshold: float) -> np.ndarray:
-    """As far on the other side of the threshold, by `margin`. Twice gives the score back, but for rounding."""
-    other = score_of(-margin(score, threshold), threshold)
-    return np.where(score > threshold, np.minimum(other, threshold), np.maximum(other, min(threshold + 1e-6, 1)))
-
-
 def local_means(image: np.ndarray, valid: np.ndarray, sigmas: Sequence[float], step: int) -> np.ndarray:
     """`filters.local_mean` at every `step`-th pixel within a halo of `REACH`: [C, H, W] → [sigmas, C, h, w]."""
     planes = np.concatenate([np.where(valid, image, 0), valid[None]], dtype=np.float32)

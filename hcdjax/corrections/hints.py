@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import shapely
@@ -28,6 +29,13 @@ class Hint:
     place: shapely.Geometry
     changed: bool
     name: str = field(compare=False)
+    notes: Mapping[str, Any] = field(default_factory=dict, compare=False)  # The user's own fields.
+
+    @classmethod
+    def at(cls, place: shapely.Geometry, changed: bool) -> "Hint":
+        """Named as the page lists it."""
+        column, row = map(int, shapely.get_coordinates(place)[0])
+        return cls(place, changed, f"The {'area' if place.area else 'hint'} at row {row}, column {column}")
 
     @classmethod
     def on(cls, grid: Grid, place: shapely.Geometry, changed: bool, name: str) -> "Hint":
@@ -59,7 +67,7 @@ def read_hints(source: Hints, grid: Grid) -> tuple[Hint, ...]:
             raise InputError(
                 f"{label.name} has nothing for changed, or no clear answer. Write 1 or 0, or leave it out."
             )
-        hints.append(Hint.on(grid, label.place, label.answer, label.name))
+        hints.append(replace(Hint.on(grid, label.place, label.answer, label.name), notes=label.notes))
     return without_conflicts(hints)
 
 
@@ -78,6 +86,21 @@ def without_conflicts(hints: Sequence[Hint]) -> tuple[Hint, ...]:
         if a.changed and not b.changed and _share_a_pixel(a.place, b.place):
             raise InputError(f"{a.name} says changed where {b.name} says unchanged. Remove one of them.")
     return hints
+
+
+def with_newer(hints: Sequence[Hint], newer: Hint) -> tuple[Hint, ...]:
+    """The newer hint takes its pixels from any that say the opposite, and the place of one just like it."""
+    taken = newer.place if newer.place.area else newer.place.buffer(0.5, cap_style="square")
+
+    def rest(hint: Hint) -> Hint | None:
+        if hint.place == newer.place:
+            return None
+        if hint.changed == newer.changed or not (hint.place.intersects(taken) and _share_a_pixel(hint.place, taken)):
+            return hint
+        place = shapely.set_precision(hint.place - taken.buffer(2e-3, join_style="mitre"), 1e-3).normalize()
+        return replace(hint, place=place) if place.area and len(_pixels(place)) else None
+
+    return (*filter(None, map(rest, hints)), newer)
 
 
 def rasterised(hints: Sequence[Hint], window: Window, step: int = 1) -> np.ndarray:

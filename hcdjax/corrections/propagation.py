@@ -12,6 +12,7 @@ import numpy as np
 
 from hcdjax.corrections import gaussian_process as maths
 from hcdjax.corrections.hints import NO_HINT, Hint, rasterised
+from hcdjax.corrections.kinds import MovedKinds
 from hcdjax.data.scene import Scene
 from hcdjax.ops.kinds import principal_axes
 from hcdjax.pair import Pair
@@ -63,12 +64,12 @@ class HintFeatures:
         planes[:-1] -= mean[:, None, None]
         return np.moveaxis(planes, 0, -1)  # Each feature stays whole in memory, which the kernel reads faster.
 
-    def with_toggled(self, values: np.ndarray, toggled: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """From what `read` gives, the features [..., F] and the margins [...] once those kinds are mirrored."""
+    def with_moved(self, values: np.ndarray, moved: MovedKinds) -> tuple[np.ndarray, np.ndarray]:
+        """From what `read` gives, the features [..., F] and the margins [...] once those kinds are moved."""
         features, mean = values[..., :-1].copy("K"), self._axes[1][0]
         margins = features[..., 0] + mean
-        if toggled:
-            margins = np.where(np.isin(values[..., -1], toggled), -margins, margins)
+        if any(moved):
+            margins = moved.margins(margins, values[..., -1])
             features[..., 0] = margins - mean
         return features, margins
 
@@ -102,18 +103,17 @@ class HintFeatures:
 class HintedScore:
     """The score that some hints give. The run's files, the review page and the benchmark all take it from here."""
 
-    def __init__(self, features: HintFeatures, hints: Sequence[Hint], toggled: Sequence[int] = ()) -> None:
-        """`toggled` are the kinds that the user has moved into or out of the map."""
-        self.features, self.hints, self.toggled = features, tuple(hints), toggled
+    def __init__(self, features: HintFeatures, hints: Sequence[Hint], moved: MovedKinds | None = None) -> None:
+        self.features, self.hints, self.moved = features, tuple(hints), moved or MovedKinds()
         each = [features.of_hint(hint) for hint in hints]
         asked = np.concatenate([np.empty((0, len(features.kernel.slopes) + 1), np.float32), *each])
         changed = np.repeat([hint.changed for hint in hints], list(map(len, each))).astype(bool)
-        self._asked, margins = features.with_toggled(asked, toggled)
+        self._asked, margins = features.with_moved(asked, self.moved)
         self.posterior = maths.condition(features.kernel, self._asked, margins, changed)
 
     def score(self, features: np.ndarray, window: Window, step: int = 1) -> np.ndarray:
         """[h, w] from `HintFeatures.read(window, step)`. A hinted pixel is 1 or 0, whatever the threshold."""
-        margins = self.posterior(*self.features.with_toggled(features, self.toggled))
+        margins = self.posterior(*self.features.with_moved(features, self.moved))
         score, hinted = maths.score_of(margins, self.features.threshold), rasterised(self.hints, window, step)
         return np.where((hinted == NO_HINT) | np.isnan(score), score, hinted)
 
@@ -123,7 +123,7 @@ class HintedScore:
         places = np.random.default_rng(0).choice(unhinted, min(CANDIDATES, len(unhinted)), replace=False)
         if not len(places):
             return []
-        candidates, margins = self.features.with_toggled(features[tuple(places.T)], self.toggled)
+        candidates, margins = self.features.with_moved(features[tuple(places.T)], self.moved)
         best = maths.most_informative(
             self.features.kernel, candidates, self.posterior(candidates, margins), self._asked, count
         )

@@ -10,14 +10,14 @@ from typing import Any
 import jax
 
 from hcdjax.corrections.applying import Corrected
-from hcdjax.corrections.checks import SAMPLES_FOLDER, Checked, read_checks
+from hcdjax.corrections.checks import SAMPLES_FOLDER, Check, Checked, read_checks
 from hcdjax.corrections.choices import Corrections
 from hcdjax.corrections.hints import Hints, check_data, read_hints
 from hcdjax.corrections.store import CorrectionsFile, set_aside
 from hcdjax.data.raster import Grid
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
-from hcdjax.outputs.zones import read_zones, store_zones
+from hcdjax.outputs.zones import Zone, read_zones
 from hcdjax.runs.detection import Detection
 from hcdjax.runs.folder import CHECKS_FILE, HINTS_FILE
 from hcdjax.tiling import devices
@@ -30,8 +30,8 @@ class Requests:
     """The corrections, checks and zones of one command, read and checked."""
 
     corrections: dict[str, Any]  # The fields of `Corrections` that are given.
-    answers: list[Any]  # Of checks.
-    zones: Any
+    answers: list[Check]
+    zones: list[Zone]
     sources: dict[str, Any]  # What was given in place of each file of the folder, if anything.
 
     @classmethod
@@ -49,7 +49,7 @@ class Requests:
         return cls(
             {name: value for name, value in Corrections().with_changes(**given)._asdict().items() if name in given},
             [] if checks is None else read_checks(checks, grid),
-            None if zones is None else read_zones(zones, grid),
+            [] if zones is None else read_zones(zones, grid),
             {HINTS_FILE: hints, CHECKS_FILE: checks},
         )
 
@@ -79,16 +79,15 @@ class Requests:
         """The detection with all its answers. Refuses kinds that it does not offer, and places that were not drawn."""
         detection.check_offered(self.corrections.get("kinds"))
         current = Corrected.of(detection, folder)
-        return replace(current, checks=current.survey.matched(self.answers, current.survey.load()))
+        checks = current.survey.matched(self.answers, current.survey.load())
+        return replace(current, checks=checks, zones=self.zones)
 
     def save(self, folder: Path, current: Corrected, corrections: Corrections) -> None:
         devices.barrier()  # Every process has read the files before the first replaces them.
         if jax.process_index() == 0:
             CorrectionsFile(folder, current.detection.scene.grid).store(corrections)
             if self.answers and current.checks:
-                current.survey.store(current.checks)
-            if self.zones:
-                store_zones(folder, self.zones)
+                current.survey.store(current.checks, given=self.answers)
 
 
 def _is_file(source: Any, path: Path) -> bool:

@@ -1,8 +1,9 @@
 """Stratified random sampling of a map, and what the answers at those places say of all of it.
 
 The estimates are those of Olofsson et al. (2014), "Good practices for estimating area and assessing accuracy of
-land change". Their normal intervals fail where a large stratum shows no change, so these come from Beta draws.
-The constants were chosen on two thirds of the labelled pairs.
+land change", and of Stehman (2014), "Estimating area and map accuracy for stratified random sampling when the strata
+are different from the map classes". Their normal intervals fail where a large stratum shows no change, so these come
+from Beta draws. The constants were chosen on two thirds of the labelled pairs.
 """
 
 from typing import NamedTuple
@@ -22,9 +23,12 @@ DRAWS = 4000
 class Interval(NamedTuple):
     """With 95% confidence."""
 
-    estimate: float
-    low: float
-    high: float
+    estimate: float | None
+    low: float | None
+    high: float | None
+
+
+UNDEFINED = Interval(None, None, None)
 
 
 def stratify(score: np.ndarray, flagged: np.ndarray, step: int) -> np.ndarray:
@@ -55,8 +59,9 @@ def draw(strata: np.ndarray, count: int, seed: int) -> np.ndarray:
 def estimate(strata: np.ndarray, flagged: np.ndarray, places: np.ndarray, changed: np.ndarray) -> dict[str, Interval]:
     """`changed_fraction`, and the `precision` and `recall` of the map `flagged` [h, w], from answers [n] at [n, 2].
 
-    The map need not be the one that the strata were made from. Each stratum is then split by it for its two
-    figures, while the changed share does not depend on it at all.
+    The map need not be the one that the strata were made from. Its two figures are Stehman's ratios: of the totals
+    that the sample estimates, each answer standing for an equal part of its stratum. One without a denominator is
+    undefined. The changed share does not depend on the map at all.
     """
     cells, at = 2 * strata.astype(np.intp) + flagged, tuple(places.T)
     sizes, asked, found = (
@@ -65,23 +70,26 @@ def estimate(strata: np.ndarray, flagged: np.ndarray, places: np.ndarray, change
     )
     weights, totals = sizes / sizes.sum(), (asked.sum(axis=1), found.sum(axis=1))
     rates = _ratio(totals[1], totals[0], changed.mean())
-    area = _shares(weights.sum(axis=1), rates, *totals)
-    missed, hit = (
-        _shares(weights[:, side], _ratio(found[:, side], asked[:, side], rates), asked[:, side], found[:, side], side)
-        for side in (0, 1)
+    area = rates @ weights.sum(axis=1)
+    # A stratum that has no answer yet is split as the map splits it.
+    parts = weights.sum(axis=1, keepdims=True) * _ratio(
+        asked, totals[0][:, None], _ratio(sizes, sizes.sum(axis=1)[:, None])
     )
+    hit, flagged_share = parts[:, 1] @ _ratio(found[:, 1], asked[:, 1], rates), parts[:, 1].sum()
+    misses, hits = (_bounds(weights[:, side], asked[:, side], found[:, side], side) for side in (0, 1))
+    precisions = (_ratio(each, weights[:, 1].sum()) for each in hits)
+    recalls = (_ratio(hits[i], hits[i] + misses[1 - i]) for i in (0, 1))
     return {
-        "changed_fraction": _interval(*area),
-        "precision": _interval(*(_ratio(each, weights[:, 1].sum()) for each in hit)),
-        "recall": _interval(*(_ratio(hit[i], hit[i] + missed[j]) for i, j in ((0, 0), (1, 2), (2, 1)))),
+        "changed_fraction": _interval(area, *_bounds(weights.sum(axis=1), *totals)),
+        "precision": _interval(hit / flagged_share, *precisions) if asked[:, 1].any() else UNDEFINED,
+        "recall": _interval(hit / area, *recalls) if changed.any() else UNDEFINED,
     }
 
 
-def _shares(weights: np.ndarray, rates: np.ndarray, asked: np.ndarray, found: np.ndarray, seed: int = 0) -> list:
-    """The changed share of the scene within some strata: its estimate, and draws for its lower and upper bound."""
+def _bounds(weights: np.ndarray, asked: np.ndarray, found: np.ndarray, seed: int = 0) -> list[np.ndarray]:
+    """Draws [DRAWS] for the lower and for the upper bound of the scene's changed share within some strata."""
     rng, shape = np.random.default_rng(seed), (DRAWS, len(weights))
-    draws = (rng.beta(found + yes, asked - found + no, shape) for yes, no in (PRIOR, PRIOR[::-1]))
-    return [each @ weights for each in (rates, *draws)]
+    return [rng.beta(found + yes, asked - found + no, shape) @ weights for yes, no in (PRIOR, PRIOR[::-1])]
 
 
 def _interval(value: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> Interval:

@@ -53,7 +53,7 @@ class Shapes:
 
     def window(self, grid: Grid) -> Window:
         """The part of the grid that they reach."""
-        polygons = shapely.clip_by_rect(self._in_pixels(grid), 0, 0, grid.width, grid.height)
+        polygons = shapely.clip_by_rect(self.in_pixels(grid), 0, 0, grid.width, grid.height)
         if shapely.is_empty(polygons).all():
             return Window(0, 0, 0, 0)
         left, top, right, bottom = shapely.total_bounds(polygons).round(3)
@@ -62,7 +62,7 @@ class Shapes:
 
     def burnt(self, grid: Grid) -> Raster:
         """1 where a pixel's centre is inside, and 0 elsewhere."""
-        polygons = self._in_pixels(grid)
+        polygons = self.in_pixels(grid)
         index = shapely.STRtree(polygons)
 
         def fetch(at: Window) -> np.ndarray:
@@ -74,7 +74,7 @@ class Shapes:
 
         return Raster(self.name, grid, 1, fetch, self.files, self.warnings)
 
-    def _in_pixels(self, grid: Grid) -> np.ndarray:
+    def in_pixels(self, grid: Grid) -> np.ndarray:
         """Cut to the grid's surroundings first, as its projection may not reach further."""
         own = Grid(1, 1, self.crs if self.crs and grid.crs else grid.crs, Affine.identity())
         xs, ys = to_pixels(outline(grid.window.grown(2 + max(grid.window.shape) // 20)), grid, own)

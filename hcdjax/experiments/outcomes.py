@@ -55,8 +55,8 @@ class Outcome:
 
     def write(self, folder: Path, arrays: dict[str, Any]) -> None:
         (folder / FILE).unlink(missing_ok=True)
-        with atomic_write(folder / ARRAYS) as draft:
-            np.savez_compressed(draft, **arrays)
+        with atomic_write(folder / ARRAYS) as file:
+            np.savez_compressed(file, **arrays)
         write_json(folder / FILE, {"format_version": FORMAT_VERSION, **asdict(self)})
 
 

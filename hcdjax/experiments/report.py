@@ -42,8 +42,8 @@ def write_report(folder: Path, methods: Sequence[MethodRuns], pairs: Pairs, tabl
         warnings.filterwarnings("ignore", "Glyph .* missing")
         charts = _charts(methods) if is_scored else {}
         for name, figure in (charts | ({"maps": _maps(strips)} if strips else {})).items():
-            with atomic_write(folder / "figures" / f"{name}.pdf") as draft:
-                figure.savefig(draft, format="pdf", dpi=200, metadata={"CreationDate": None})
+            with atomic_write(folder / "figures" / f"{name}.pdf") as file:
+                figure.savefig(file, format="pdf", dpi=200, metadata={"CreationDate": None})
         drawn = {name: embedded(_svg(figure), "svg+xml") for name, figure in charts.items()}
     page = viewer.templates.get_template("experiments/report.html").render(
         methods=methods,

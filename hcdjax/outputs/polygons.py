@@ -1,11 +1,10 @@
 """The changed regions as GeoJSON, by RFC 7946."""
 
-import heapq
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,16 @@ import rasterio
 import shapely
 from affine import Affine
 from rasterio import features
+from rasterio.crs import CRS
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import MemoryFile
 from rasterio.warp import transform
 
 from hcdjax.data.formats.gdal import gdal_settings
 from hcdjax.data.grids import is_global
 from hcdjax.data.raster import Grid
 from hcdjax.runs.detection import MOST_KINDS, Maps
+from hcdjax.tiling.regions import Regions
 
 MOST_POLYGONS = 50_000
 EQUAL_AREA = "EPSG:6933"
@@ -27,16 +30,14 @@ POLAR_EQUAL_AREA = "EPSG:6931", "EPSG:6932"
 Polygon = list[np.ndarray]  # The outer ring and the holes, [n, 2] each.
 
 
-def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:
+def changed_regions(grid: Grid, maps: Maps) -> dict[str, Any]:
     """A FeatureCollection, largest first, with each region's `area_m2`, `pixels`, `mean_score` and `kind`.
 
     A region's kind is the one that most of it has, or 0 if corrections alone put it in the map.
     `omitted` counts the smallest regions beyond `MOST_POLYGONS`.
     """
-    with gdal_settings(), rasterio.open(change_map) as file:
-        band = rasterio.band(file, 1)
-        found = [shape["coordinates"] for shape, value in features.shapes(band, band) if value == 1]
-    polygons = heapq.nlargest(MOST_POLYGONS, ([np.array(ring) for ring in rings] for rings in found), key=_area)
+    regions = Regions(lambda strip: maps.score(strip) > maps.threshold, grid.window)
+    polygons = sorted(_outlines(regions, grid), key=_area, reverse=True)
     geometries = [{"type": "Polygon", "coordinates": [ring.tolist() for ring in rings]} for rings in polygons]
     figures = _figures(geometries, grid, maps)
     in_degrees = _in_degrees(polygons, grid)
@@ -48,7 +49,22 @@ def changed_regions(change_map: Path, grid: Grid, maps: Maps) -> dict[str, Any]:
         }
         for geometry, area, own in zip(in_degrees, _ground_areas(polygons, grid), figures, strict=True)
     ]
-    return {"type": "FeatureCollection", "omitted": len(found) - len(polygons), "features": collection}
+    return {"type": "FeatureCollection", "omitted": len(regions.sizes) - len(polygons), "features": collection}
+
+
+def _outlines(regions: Regions, grid: Grid) -> Iterator[Polygon]:
+    """Of the largest regions alone, since GDAL holds all the polygons that it traces."""
+    largest = np.zeros(len(regions.sizes), bool)
+    largest[np.argsort(-regions.sizes, kind="stable")[:MOST_POLYGONS]] = True
+    profile = {"height": grid.height, "width": grid.width, "count": 1, "dtype": "uint8", "transform": grid.transform}
+    with gdal_settings(), warnings.catch_warnings(), MemoryFile() as memory:
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        with memory.open(driver="GTiff", compress="packbits", **profile) as file:
+            for strip, mask in regions.masks(largest):
+                file.write(mask.view(np.uint8), 1, window=rasterio.windows.Window.from_slices(*strip.slices))
+        with memory.open() as file:
+            for shape, _ in features.shapes(rasterio.band(file, 1), rasterio.band(file, 1)):
+                yield [np.array(ring) for ring in shape["coordinates"]]
 
 
 def pixel_area(grid: Grid, row: int | None = None) -> float:
@@ -68,10 +84,23 @@ def pixel_areas(grid: Grid) -> np.ndarray | None:
     return None
 
 
-def ground_area(polygons: np.ndarray, grid: Grid) -> float:
-    """Of shapely's polygons in the grid's CRS, in m²."""
-    dense = shapely.segmentize(polygons, shapely.length(polygons) / 200 + 1e-12)  # Edges bend.
-    return sum(_ground_areas([[np.array(ring.coords) for ring in shapely.get_rings(each)] for each in dense], grid))
+def ground_area(polygons: np.ndarray, crs: CRS) -> float:
+    """Of shapely's polygons, which may be as large as the Earth, in m²."""
+    whole = shapely.get_parts(shapely.get_parts(shapely.make_valid(polygons)))
+    whole = whole[shapely.area(whole) > 0]
+    dense = shapely.segmentize(whole, shapely.length(whole) / 2000)  # Edges bend.
+    if not crs.is_geographic:
+        rings = ([np.array(ring.coords) for ring in shapely.get_rings(each)] for each in dense)
+        return sum(area for each in rings for area in _ground_areas([each], Grid(1, 1, crs, Affine.identity())))
+    degrees = math.degrees(crs.units_factor[1])
+
+    def equal_area(points: np.ndarray) -> np.ndarray:
+        """Longitudes are only scaled, so that a ring may span all of them, or run on beyond ±180."""
+        longitudes, latitudes = points.T * degrees
+        xs, ys = transform("OGC:CRS84", EQUAL_AREA, np.ones(len(points)), latitudes.clip(-90, 90))
+        return np.transpose([longitudes * xs, ys])
+
+    return float(shapely.area(shapely.transform(dense, equal_area)).sum()) if len(dense) else 0.0
 
 
 def _signed_area(ring: np.ndarray) -> float:

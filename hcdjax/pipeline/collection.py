@@ -28,7 +28,7 @@ from hcdjax.runs.folder import claimed, stored_metrics, write_training
 from hcdjax.runs.model import Detector, load_model
 from hcdjax.runs.record import Input, RunRecord
 from hcdjax.runtime.compiling import compilation_cache
-from hcdjax.runtime.files import write_json
+from hcdjax.runtime.files import drafts_in, write_json
 from hcdjax.runtime.monitoring import monitored_tiles
 from hcdjax.runtime.progress import timed
 from hcdjax.training.method import Sizes
@@ -93,9 +93,10 @@ def fit_collection(
         with timed(seconds, "score"):
             detection = _thresholded(detection)
         if folder:
-            write_training(folder, detection)
             metrics = {"pairs": len(pairs), "supervised": config.use_labels, "seconds": seconds}
-            write_json(folder / "metrics.json", metrics)
+            with drafts_in(folder) as draft_of:
+                write_training(draft_of, detection)
+                write_json(draft_of("metrics.json"), metrics)
     return detection.detector
 
 

@@ -11,7 +11,7 @@ from hcdjax.training.method import with_reach
 from hcdjax.training.scoring import tile_function
 
 
-def doubts(detection: Detection) -> list[str]:
+def doubts(detection: Detection, is_checked: bool = False) -> list[str]:
     """All reasons to doubt the unaided map, as sentences."""
     scene, detector = detection.scene, detection.detector
     read = [warning for raster in scene.rasters.values() for warning in raster.warnings]
@@ -23,7 +23,7 @@ def doubts(detection: Detection) -> list[str]:
         *aligning,
         *([seams] if seams and max(scene.extent.shape) > detector.config.tile else []),
         *detector.method.doubts(detector.model),
-        *([] if scene.is_one_image else judge(detection)),
+        *([] if scene.is_one_image else judge(detection, is_checked)),
     ]
 
 

@@ -25,13 +25,14 @@ class Signs(NamedTuple):
     clouds: tuple[str, ...] = ()  # The dates on which much of it looks like cloud.
 
 
-def judge(detection: Detection) -> list[str]:
-    """Each warning names its cause and the next step. Corrections change none."""
+def judge(detection: Detection, is_checked: bool = False) -> list[str]:
+    """Each warning names its cause and the next step. Corrections change none, but a checked sample overrules them."""
     found, config = signs(detection), detection.detector.config
     unaided = config.get("look_for") == "any"
     look_for = "say what you look for (--look_for=darker for a flood in radar or a burn), " * unaided
     default = "try the default method, " * ("look_for" not in config)
     next_step = f"Please {look_for}{default}correct it (--review), or check it with a sample (--check=100)."
+    next_step = "Go by the checked figures." if is_checked else next_step
     if found.flagged < LEAST_FLAGGED:
         causes = [f"No change stands out. Either little changed, or a large change was taken for the rule. {next_step}"]
     elif found.flagged > MOST_FLAGGED:
@@ -49,7 +50,7 @@ def judge(detection: Detection) -> list[str]:
         f"Much of the flagged ground is bright like cloud in the {date} image. Leave clouds out with --mask."
         for date in found.clouds
     ]
-    return [f"{DOUBT} {cause}" for cause in causes]
+    return [f"{'The unaided map is in doubt.' if is_checked else DOUBT} {cause}" for cause in causes]
 
 
 def signs(detection: Detection) -> Signs:

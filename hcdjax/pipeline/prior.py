@@ -30,6 +30,6 @@ def cached_prior(pair: Pair, settings: ConfigDict) -> np.ndarray:
     alpha = scene_prior(pair, settings)
     with suppress(OSError):  # The cache is only a convenience.
         path.parent.mkdir(parents=True, exist_ok=True)
-        with bounded(path.parent), atomic_write(path) as draft:
-            np.savez(draft, prior=alpha)
+        with bounded(path.parent), atomic_write(path) as file:
+            np.savez(file, prior=alpha)
     return alpha

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hcdjax.corrections.applying import Corrected
-from hcdjax.corrections.checks import Checks
+from hcdjax.corrections.checks import Check, Checks, Pixel
 from hcdjax.corrections.estimates import checked, new_sample
 from hcdjax.errors import InputError
 
@@ -17,29 +17,28 @@ class Checking:
     def __init__(self, corrected: Corrected, current: Callable[[], tuple[np.ndarray, float, int]]) -> None:
         self._corrected, self._survey, self._current = corrected, corrected.survey, current
 
-    def ask(self) -> dict[str, Any]:
-        """The first place without an answer, and the area so far."""
-        checks = self._checks()
-        index = next((i for i, place in enumerate(checks.sample.places) if place not in checks.answers), None)
+    def ask(self, place: Pixel | None = None) -> dict[str, Any]:
+        """That place, or else the first without an answer, and the area so far."""
+        checks, history = self._checks(), self._survey.history
+        index = next((i for i, each in enumerate(checks.sample.places) if each not in checks.answers), None)
         if index is not None:
             self._survey.issue_places(checks.sample, index + 1)
-        place = None if index is None else checks.sample.places[index]
-        return {"place": place, **checked(self._corrected, checks, of_map=False)}
+        return {
+            "place": place or (None if index is None else checks.sample.places[index]),
+            "untold": [each for each in checks.sample.places if checks.answers.get(each, False) is None],
+            "undoable": bool(history and history.steps()[0]),
+            **checked(self._corrected, checks, of_map=False),
+        }
 
     def answer(self, row: int, column: int, changed: bool | None) -> None:
         if not isinstance(changed, bool | None) or not all(isinstance(each, int) for each in (row, column)):
             raise InputError("An answer is a row, a column, and true, false or null.")
-        checks = self._survey.matched([((row, column), changed)], self._checks())
+        checks = self._survey.matched([Check((row, column), changed)], self._checks())
         assert checks
-        self._survey.store(checks)
+        self._survey.store(checks, source="page")
 
-    def take_back(self) -> None:
-        """The last answer, in the sample's order."""
-        sample, answers = self._checks()
-        last = next((place for place in reversed(sample.places) if place in answers), None)
-        self._survey.store(
-            Checks(sample, {at: answer for at, answer in answers.items() if at != last}), 1, keep_lost=False
-        )
+    def take_back(self) -> Pixel | None:
+        return self._survey.take_back()
 
     def _checks(self) -> Checks:
         if stored := self._survey.load():

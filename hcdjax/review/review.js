@@ -4,7 +4,7 @@ const VIEW_PIXELS = 2 ** 20; // At most, of the tiles' own, which bounds the wor
 const DRAFT_WORK = 8e6; // In pixels times the hints that are weighed for each,
 const FIXED_WORK = 12; // of which so many stand for the rest of a pixel's cost.
 const KEPT_TILES = 150;
-const LISTED_HINTS = 50;
+const DOUBLE_CLICK_MS = 500;
 const PIN = 10; // Its radius on the screen.
 const DATES = ["before", "after"];
 const COLOURS = { changed: "#d81b45", unchanged: "#1565c0", suggested: "#8a5a00" };
@@ -17,6 +17,11 @@ async function call(path, content) {
   if (response.ok) return response;
   throw new Error((await response.json().catch(() => ({}))).error ?? `hcdjax answered ${response.status}.`);
 }
+
+const bytes = async (path) => new Uint8Array(await (await call(path)).arrayBuffer());
+
+// The second click of a double click would fall on whatever has taken the first one's place.
+const once = (action) => (event) => event.detail > 1 || action();
 
 function refuse(error) {
   $("refusal").textContent = error?.message ?? "";
@@ -69,7 +74,7 @@ class Tiles {
   // A few at a time, so that a click never waits behind tiles that have left the view. After an edit, all come
   // first as drafts, whose grain bounds the wait however many hints there are.
   load() {
-    if (this.paused || this.version === null) return;
+    if (this.paused || this.version === null || !this.viewer.width) return;
     const shown = [this.overview, ...this.inView()];
     const bands = DATES.map(bandsOf).join();
     const stale = shown.filter((tile) => tile.version !== this.version || tile.bands !== bands);
@@ -95,10 +100,10 @@ class Tiles {
     const fresh = tile.bands !== bands;
     this.loading.add(tile);
     try {
-      const levels = new Uint8Array(await (await call(`levels/${grain}/${tile.path}`)).arrayBuffer());
+      const levels = await bytes(`levels/${grain}/${tile.path}`);
       const dates = DATES.map((date) => (fresh ? picture(`${date}/${tile.path}${bandsOf(date)}`) : tile[date]));
-      const [before, after] = await Promise.all(dates);
-      Object.assign(tile, { levels, before, after, version, grain, bands });
+      const [kinds, before, after] = await Promise.all([tile.kinds ?? bytes(`kinds/${tile.path}`), ...dates]);
+      Object.assign(tile, { levels, kinds, before, after, version, grain, bands });
     } finally {
       this.loading.delete(tile);
     }
@@ -132,19 +137,39 @@ function drawHint(context, viewer, hint) {
   }
 }
 
-function review(viewer, tiling) {
+// The mode, the bands and the opacity outlast a reload and a restart. The page comes in its mode already.
+function keepView({ bands, opacity }) {
+  const selects = [...document.querySelectorAll("select")];
+  selects.forEach((select, i) => select.options[bands[i]] && (select.selectedIndex = bands[i]));
+  if (opacity !== null) $("opacity").value = $("opacity").defaultValue = opacity;
+  const store = () => {
+    const view = { mode: $("mode").querySelector(":checked").value, bands: selects.map((select) => select.selectedIndex) };
+    call("view", { ...view, opacity: Number($("opacity").defaultValue) }).catch(refuse);
+  };
+  $("opacity").addEventListener("change", () => ($("opacity").defaultValue = $("opacity").value));
+  for (const control of [$("mode"), $("opacity"), ...selects]) control.addEventListener("change", store);
+}
+
+function review(viewer, tiling, view) {
   const tiles = new Tiles(viewer, tiling);
   let state = { version: -1, hints: [] };
   let [suggestions, suggested, poll] = [[], null, null];
   let corners = null; // Of the area that is being drawn.
-  const [check, dismissed] = [checking(bandsOf), new Set()];
+  let closing = null; // When and where a click closed the last one.
+  let pointed = null; // The place that Show went to.
+  let queue = Promise.resolve();
+  let nudges = 0; // Arrow keys in a row on the threshold, which are one edit.
+  const [check, dismissed] = [checking(viewer), new Set()];
   const inCheck = () => $("mode").querySelector(":checked").value === "check";
 
+  // One at a time, so that they are stored in the order in which they were made. Tells whether it succeeded.
   const act = (path, content) =>
-    call(path, content)
-      .then(async (response) => (content && refuse(null), follow(await response.json())))
-      .catch((error) => (refuse(error), showSwitches()));
+    (queue = queue
+      .then(() => call(path, content))
+      .then(async (response) => (content && refuse(null), follow(await response.json()), true))
+      .catch((error) => (refuse(error), showSwitches(), false)));
   const mark = ([row, column], changed) => act("mark", { row, column, changed });
+  const undo = () => (corners ? setCorners(corners.length ? corners.slice(0, -1) : null) : act("undo", {}));
   const styled = (element, className) => Object.assign(element, { className });
 
   function lookAt(row, column) {
@@ -158,7 +183,7 @@ function review(viewer, tiling) {
     state = next;
     const saving = state.progress !== null;
     const count = `${state.hints.length || "No"} hint${state.hints.length === 1 ? "" : "s"}`;
-    const files = saving ? "saving…" : state.saved ? "files up to date" : "save to update files";
+    const files = saving ? "saving…" : state.saved && !$("min-area").dataset.moving ? "files up to date" : "save to update files";
     $("status").textContent = `${count}, ${files}`;
     showSwitches();
     $("undo").disabled = !state.undoable;
@@ -201,7 +226,7 @@ function review(viewer, tiling) {
     corners = next;
     $("draw").ariaPressed = corners !== null;
     $("advice").textContent = corners
-      ? "Click its corners, and then the first again or Enter. Escape cancels."
+      ? "Click its corners, or press Space for one in the middle. A double click or Enter closes it, Backspace takes a corner back, and Escape cancels."
       : "Ground that looks the same will follow.";
     viewer.redraw();
   }
@@ -211,13 +236,28 @@ function review(viewer, tiling) {
     setCorners(null);
   }
 
+  function sendMinArea() {
+    const field = $("min-area");
+    if (!field.dataset.moving) return true;
+    delete field.dataset.moving;
+    return act("min_area", { min_area: field.validity.badInput ? "what was typed" : field.valueAsNumber || null });
+  }
+
+  async function save() {
+    if (!(await sendMinArea())) return;
+    dismissed.delete(state.failure);
+    act("save", {});
+  }
+
   function pick(pixel, event) {
     const under = (row, column) => {
       const [x, y] = viewer.toScreen(row, column);
       return Math.hypot(x - event.offsetX, y - event.offsetY) <= PIN;
     };
-    if (corners?.length > 2 && under(...corners[0])) return closeArea();
+    if (corners?.length > 2 && under(...corners[0])) return (closing = [performance.now(), corners[0]]), closeArea();
+    if (corners?.length && under(...corners.at(-1))) return corners.length > 2 && closeArea(); // As on a double click.
     if (corners) return setCorners([...corners, viewer.toScene(event.offsetX, event.offsetY)]);
+    if (!pixel || (closing && performance.now() < closing[0] + DOUBLE_CLICK_MS && under(...closing[1]))) return;
     // The opposite answer on a pin turns that pin, though it covers many pixels.
     const changed = $("say-changed").checked !== event.shiftKey;
     const pins = state.hints.filter((hint) => hint.type === "Point" && hint.changed !== changed);
@@ -226,11 +266,11 @@ function review(viewer, tiling) {
   }
 
   function listHints() {
-    const rows = state.hints.slice(-LISTED_HINTS).reverse().map((hint) => {
+    const rows = state.hints.toReversed().map((hint) => {
       const [column, row] = points(hint)[0][0];
       const name = `${hint.type === "Point" ? "" : "Area "}${Math.floor(row)}, ${Math.floor(column)}`;
       const go = styled(button(name, () => lookAt(row, column)), hint.changed ? "yes" : "no");
-      const remove = button("×", () => act("remove", { key: hint.key }));
+      const remove = button("×", once(() => act("remove", { key: hint.key })));
       return [go, Object.assign(remove, { ariaLabel: `Remove the hint ${name}` })];
     });
     fillList($("hints"), rows);
@@ -246,8 +286,8 @@ function review(viewer, tiling) {
     suggestions = places;
     const rows = places.map((place, index) => [
       button(`Show ${index + 1}`, () => lookAt(place[0] + 0.5, place[1] + 0.5)),
-      styled(button("Changed", () => mark(place, true)), "yes"),
-      styled(button("Unchanged", () => mark(place, false)), "no"),
+      styled(button("Changed", once(() => mark(place, true))), "yes"),
+      styled(button("Unchanged", once(() => mark(place, false))), "no"),
     ]);
     fillList($("suggestions"), rows);
     viewer.redraw();
@@ -258,6 +298,7 @@ function review(viewer, tiling) {
       drawPin(context, viewer.toScreen(row + 0.5, column + 0.5), COLOURS.suggested, index + 1);
     });
     for (const hint of state.hints) drawHint(context, viewer, hint);
+    if (pointed && viewer.shownKind) drawPin(context, viewer.toScreen(...pointed), "#1c2127", viewer.shownKind);
     if (!corners?.length) return;
     const [changed, ring] = [$("say-changed").checked, corners.map((corner) => corner.toReversed())];
     drawHint(context, viewer, { type: "Polygon", coordinates: [ring], changed });
@@ -265,29 +306,37 @@ function review(viewer, tiling) {
   };
   tiles.onFollowed = () => suggest().catch(refuse);
   viewer.onPick = pick;
-  for (const [id, send] of [
-    ["threshold", () => act("threshold", { threshold: viewer.config.thresholds[viewer.level] })],
-    ["min-area", () => act("min_area", { min_area: $("min-area").valueAsNumber || null })],
-  ]) {
-    $(id).addEventListener("input", () => ($(id).dataset.moving = "yes"));
-    $(id).onchange = () => (delete $(id).dataset.moving, send());
-  }
+  for (const id of ["threshold", "min-area"]) $(id).addEventListener("input", () => ($(id).dataset.moving = "yes"));
+  $("min-area").addEventListener("input", () => follow(state));
+  $("min-area").onchange = sendMinArea;
+  $("threshold").onblur = $("threshold").onpointerdown = () => (nudges = 0);
+  $("threshold").onkeydown = ({ key }) => /^(Arrow|Page)/.test(key) && nudges++;
+  $("threshold").onchange = async () => {
+    const { level } = viewer;
+    await act(nudges > 1 ? "nudge" : "threshold", { threshold: viewer.config.thresholds[level] });
+    if (level === viewer.level) delete $("threshold").dataset.moving, showSwitches();
+  };
   for (const box of document.querySelectorAll("#kinds input")) {
-    box.onchange = () => act("kind", { kind: Number(box.value), on: box.checked });
+    box.onchange = () => ((viewer.shownKind = null), act("kind", { kind: Number(box.value), on: box.checked }));
   }
   for (const show of document.querySelectorAll("#kinds button")) {
     const places = JSON.parse(show.dataset.places);
-    show.onclick = () => (lookAt(...places[0]), places.push(places.shift()));
+    show.onclick = () => {
+      $("overlay").querySelector("[value=kinds]").checked = true;
+      [viewer.shownKind, pointed] = [Number(show.value), places[0].map((each) => each + 0.5)];
+      lookAt(...pointed);
+      places.push(places.shift());
+    };
   }
   for (const select of document.querySelectorAll("select")) {
-    select.onchange = () => (inCheck() ? (check.show().catch(refuse), $("check").focus()) : tiles.load());
+    select.onchange = () => (inCheck() ? (check.show(), $("check").focus()) : tiles.load());
   }
-  $("mode").onchange = () => (inCheck() ? (check.start(), $("check").focus()) : (viewer.redraw(), act("state")));
+  $("mode").onchange = () => (inCheck() ? check.start() : (viewer.resize(), act("state")));
   $("check").addEventListener("answered", () => act("state"));
   $("draw").onclick = () => (corners ? closeArea() : (setCorners([]), $("map").focus()));
-  $("undo").onclick = () => act("undo", {});
+  $("undo").onclick = undo;
   $("redo").onclick = () => act("redo", {});
-  $("save").onclick = () => act("save", {});
+  $("save").onclick = save;
   $("refusal").onclick = () => refuse(null);
   onfocus = () => state.progress === null && act("state"); // Another tab may have edited, or an input moved.
   onkeydown = (event) => {
@@ -297,17 +346,24 @@ function review(viewer, tiling) {
     const edit = command && !inCheck() && { z: event.shiftKey ? "redo" : "undo", y: "redo" }[key];
     if (edit || (command && key === "s")) {
       event.preventDefault();
-      act(edit || "save", {});
+      nudges = 0;
+      edit === "undo" ? undo() : edit ? act(edit, {}) : save();
     } else if (inCheck()) {
       if (!command && event.target.tagName !== "SELECT" && !$("saving").open) check.press(key);
     } else if (corners && (key === "enter" || key === "escape")) {
       event.preventDefault();
       key === "enter" ? closeArea() : setCorners(null);
+    } else if (corners && event.target === $("map") && [" ", "c", "u", "backspace"].includes(key) && !command) {
+      event.preventDefault();
+      viewer.aim(true);
+      key === "backspace" ? undo() : setCorners([...corners, viewer.toScene(viewer.width / 2, viewer.height / 2)]);
     } else if (!command && event.target === $("map") && (key === "c" || key === "u")) {
       viewer.aim(true);
       mark(viewer.pixelAt(viewer.width / 2, viewer.height / 2), key === "c");
     }
   };
+  keepView(view);
   setCorners(null);
   act("state");
+  if (inCheck()) check.start();
 }

@@ -1,11 +1,14 @@
 """The page's web server, for this computer's user alone."""
 
 import io
+import json
 import logging
 import re
 import secrets
 import socket
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +20,12 @@ from hcdjax.errors import InputError
 from hcdjax.outputs.report import viewer
 from hcdjax.review.editor import Editor
 from hcdjax.review.tiles import SIDE, Tile
+from hcdjax.runtime.files import write_json
 from hcdjax.tiling.window import Window
 
 HOST = "127.0.0.1"
+VIEW = Path("checkpoints", "page.json")  # So that one who checks blind is not shown the map after a restart.
+USUAL_VIEW: dict[str, Any] = {"mode": "correct", "bands": [], "opacity": None}
 HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src 'self' data:; "
@@ -75,6 +81,7 @@ def _routes(editor: Editor) -> Blueprint:
         "undo": (editor.undo, ()),
         "redo": (editor.redo, ()),
         "threshold": (editor.cut_at, ("threshold",)),
+        "nudge": (partial(editor.cut_at, continued=True), ("threshold",)),
         "kind": (editor.switch, ("kind", "on")),
         "min_area": (editor.drop_specks, ("min_area",)),
         "save": (editor.save, ()),
@@ -96,6 +103,7 @@ def _routes(editor: Editor) -> Blueprint:
         return viewer.templates.get_template("review/page.html").render(
             scene=scene,
             folder=editor.folder,
+            view=_stored_view(editor.folder),
             kinds=editor.detection.kinds,
             bands={date: usual.bands for date, usual in editor.tiles.usual.items()},
             viewer=viewer.describe(scene.grid, editor.stops, editor.threshold),
@@ -118,6 +126,16 @@ def _routes(editor: Editor) -> Blueprint:
     def levels(grain: int, **place: int) -> Response:
         return Response(editor.levels(tile(**place), grain).tobytes(), mimetype="application/octet-stream")
 
+    @routes.get("/kinds/<int:step>/<int:row>/<int:column>")
+    def kinds(**place: int) -> Response:
+        values = np.nan_to_num(editor.detection.maps.kinds[tile(**place).slices])
+        return Response(values.astype(np.uint8).tobytes(), mimetype="application/octet-stream")
+
+    @routes.post("/view")
+    def view() -> dict[str, Any]:
+        _call(lambda **given: write_json(editor.folder / VIEW, {"format_version": 1, **given}), tuple(USUAL_VIEW))
+        return {}
+
     @routes.get("/<any(before, after):date>/<int:step>/<int:row>/<int:column>")
     def picture(date: str, **place: int) -> Response:
         return _png(editor.tiles.picture(tile(**place), date, _bands()))
@@ -135,16 +153,21 @@ def _routes(editor: Editor) -> Blueprint:
     @routes.post(f"/<any({', '.join(checks)}):name>")
     def check(name: str) -> dict[str, Any]:
         with editor.editing():
-            _call(*checks[name])
-            return editor.checking.ask()
+            return editor.checking.ask(_call(*checks[name]))
 
     return routes
 
 
-def _call(action: Any, fields: tuple[str, ...]) -> None:
+def _call(action: Any, fields: tuple[str, ...]) -> Any:
     if not isinstance(given := request.get_json(), dict) or set(given) != set(fields):
         raise InputError(f"That takes {list(fields)}.")
-    action(**given)
+    return action(**given)
+
+
+def _stored_view(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return USUAL_VIEW | json.loads((folder / VIEW).read_bytes())
+    return USUAL_VIEW
 
 
 def _bands() -> tuple[int, ...]:

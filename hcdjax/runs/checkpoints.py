@@ -18,7 +18,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hcdjax.errors import InputError, TrainingError
 from hcdjax.runs.released.models import with_variables
-from hcdjax.runtime.files import sha256, write_json
+from hcdjax.runtime.files import DRAFT_PREFIX, check_room, drafts_in, sha256, write_json
 from hcdjax.training.model import Tree
 
 # A model knows its images' units since 2, their bands and values since 3, and keeps any Flax collection since 4.
@@ -42,15 +42,18 @@ def save_tree(path: Path, tree: Tree) -> None:
         "checksum": checksum(tree),
         **unflatten_dict(arrays),
     }
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with _quiet_absl():
-            _checkpointer().save(path.resolve(), stored, force=True)
-        files = sorted(file for file in path.rglob("*") if file.is_file())
-        write_json(path / DIGESTS, {file.relative_to(path).as_posix(): sha256(file) for file in files})
-    except Exception as error:  # TensorStore reports a full disk as a ValueError.
-        cause = "the disk is full" if "No space left" in str(error) else str(error).splitlines()[0][:200]
-        raise OSError(f"The checkpoint {path} could not be saved: {cause}") from error
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with drafts_in(path.parent) as draft_of:
+        check_room(draft := draft_of(path.name), sum(each.nbytes + 2**14 for each in arrays.values()))
+        try:
+            with _quiet_absl():
+                _checkpointer().save(draft.resolve(), stored)
+            load_tree(draft)
+        except Exception as error:  # TensorStore reports a full disk as a ValueError.
+            cause = "No space left on device" if "No space left" in str(error) else str(error).splitlines()[0][:200]
+            raise OSError(cause) from error
+        files = sorted(file for file in draft.rglob("*") if file.is_file())
+        write_json(draft / DIGESTS, {file.relative_to(draft).as_posix(): sha256(file) for file in files})
 
 
 def load_tree(path: Path) -> Tree:
@@ -85,7 +88,7 @@ class Checkpoints:
 
     def restore(self) -> Tree | None:
         """The newest sound checkpoint. Damaged and half-written ones are removed."""
-        for unfinished in self.folder.glob("*tmp*"):
+        for unfinished in (*self.folder.glob("*tmp*"), *self.folder.glob(f"{DRAFT_PREFIX}*")):
             self._remove(unfinished)
         for step in reversed(self._steps()):
             try:

@@ -83,6 +83,7 @@ class Detection:
     losses: History = field(default_factory=dict)
     maps: Maps = field(default_factory=Maps)
     kinds: tuple[Kind, ...] | None = None  # None until the flagged ground is sorted into them.
+    is_stored: bool = False  # Whether its folder holds its model and maps.
 
     def read_preview(self) -> tuple[Pair, np.ndarray]:
         """The scaled images at the preview's pixels, valid where they have a score, and the score [h, w]."""
@@ -92,10 +93,6 @@ class Detection:
     def kinds_in_map(self, choice: tuple[int, ...] | None) -> list[int]:
         """The kinds that the map holds under a user's choice. Without one, those are the clear kinds."""
         return [each.kind for each in self.kinds or () if (each.clear if choice is None else each.kind in choice)]
-
-    def toggled_kinds(self, choice: tuple[int, ...] | None) -> list[int]:
-        """The kinds that a choice moves into or out of the map."""
-        return sorted(set(self.kinds_in_map(choice)) ^ set(self.kinds_in_map(None)))
 
     def check_offered(self, choice: tuple[int, ...] | None) -> None:
         count = len(self.kinds or ())

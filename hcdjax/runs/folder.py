@@ -1,6 +1,7 @@
 """A run's folder: who may write to it, and how the training's results go in and come back out."""
 
 import csv
+import io
 import itertools
 import json
 import logging
@@ -24,10 +25,11 @@ from rasterio.errors import RasterioError
 from hcdjax.data.formats.gdal import gdal_settings, open_dataset
 from hcdjax.data.scene import Scene
 from hcdjax.errors import DifferentRunError, InputError
+from hcdjax.runs.checkpoints import save_tree
 from hcdjax.runs.detection import Detection, History, Kind, Maps, histogram, preview_of
 from hcdjax.runs.model import MODEL_FOLDER, Detector
 from hcdjax.runs.record import RunRecord
-from hcdjax.runtime.files import DRAFT_PREFIX, atomic_write
+from hcdjax.runtime.files import DRAFT_PREFIX, DraftOf, atomic_write, write_text
 from hcdjax.runtime.scratch import blank
 from hcdjax.tiling import devices
 from hcdjax.tiling.window import Window
@@ -121,29 +123,28 @@ def _results(folder: Path) -> list[str]:
     return [name for name in (*RESULTS, *USERS_FILES) if (folder / name).exists()]
 
 
-def write_training(folder: Path, detection: Detection) -> None:
-    """What no hint changes. Until `write_maps` has followed, the run does not count as finished."""
-    (folder / "metrics.json").unlink(missing_ok=True)
-    detection.detector.save(folder)
-    with atomic_write(folder / VIEWS) as draft:
+def write_training(draft_of: DraftOf, detection: Detection) -> None:
+    """What no correction changes."""
+    save_tree(draft_of(MODEL_FOLDER), detection.detector.to_tree())
+    with atomic_write(draft_of(VIEWS)) as file:
         views: dict[str, Any] = {name: view.astype(np.float16) for name, view in detection.maps.views.items()}
-        np.savez(draft, **views)
+        np.savez(file, **views)
     if detection.scene.grid.window.pixels > LARGE_PIXELS:
-        with atomic_write(folder / PREVIEW) as draft:
-            np.savez(draft, before=detection.preview.before.read(), after=detection.preview.after.read())
+        with atomic_write(draft_of(PREVIEW)) as file:
+            np.savez(file, before=detection.preview.before.read(), after=detection.preview.after.read())
     if detection.losses:
-        _write_losses(folder / "losses.csv", detection.losses)
+        write_text(draft_of("losses.csv"), _losses_text(detection.losses))
 
 
-def _write_losses(path: Path, losses: History) -> None:
+def _losses_text(losses: History) -> str:
     """One row for each step, and a column for each term."""
     names = list(dict.fromkeys(name for terms in losses.values() for name in terms))
-    with atomic_write(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, ["stage", "step", *names])
-        writer.writeheader()
-        for stage, terms in losses.items():
-            for step, values in enumerate(zip(*terms.values(), strict=True)):
-                writer.writerow({"stage": stage, "step": step, **dict(zip(terms, map(str, values), strict=True))})
+    writer = csv.DictWriter(text := io.StringIO(), ["stage", "step", *names])
+    writer.writeheader()
+    for stage, terms in losses.items():
+        for step, values in enumerate(zip(*terms.values(), strict=True)):
+            writer.writerow({"stage": stage, "step": step, **dict(zip(terms, map(str, values), strict=True))})
+    return text.getvalue()
 
 
 def is_finished(folder: Path) -> bool:
@@ -168,7 +169,7 @@ def restore(folder: Path, scene: Scene, detector: Detector, maps: Maps | None = 
     maps = replace(maps, threshold=detector.threshold)
     kinds = None if listed is None else tuple(Kind(*map(each.get, Kind._fields)) for each in listed)
     preview = preview_of(scene, _views(folder / PREVIEW))
-    return Detection(scene, detector, preview, _losses(folder / "losses.csv"), maps, kinds)
+    return Detection(scene, detector, preview, _losses(folder / "losses.csv"), maps, kinds, is_stored=True)
 
 
 def _read_map(path: Path, shape: tuple[int, int] | None) -> Any:

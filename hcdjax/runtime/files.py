@@ -1,10 +1,14 @@
 """Small helpers for files."""
 
+import errno
 import hashlib
+import io
 import json
 import os
 import re
-from collections.abc import Iterator
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +17,7 @@ from hcdjax.errors import InputError
 
 DRAFT_PREFIX = ".draft-"
 CACHE_BYTES = 10**9  # For the priors, and again for the compiled programs.
+DraftOf = Callable[[str | Path], Path]
 
 
 def cache_folder() -> Path:
@@ -63,21 +68,80 @@ def writable(workdir: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[Path]:
-    """Yields a draft to write, which takes the place of `path` only if the block succeeds."""
-    draft = path.with_name(f"{DRAFT_PREFIX}{os.getpid()}-{path.name}")
+def drafts_in(folder: Path) -> Iterator[DraftOf]:
+    """Replaces several of a folder's files, all or none. Yields a function that gives the draft for a name.
+
+    If the block succeeds, the drafts take their places, in the order in which they were asked for. A name whose draft
+    was not written is removed.
+    """
+    drafts, names = folder / f"{DRAFT_PREFIX}{uuid.uuid4().hex[:12]}", {}
+
+    def draft_of(name: str | Path) -> Path:
+        names[Path(name)] = draft = drafts / "new" / name
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        return draft
+
     try:
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
+        yield draft_of
+        for name, draft in names.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
+                with file.open("r+b") as opened:
+                    os.fsync(opened.fileno())
+    except OSError as error:
+        if DRAFT_PREFIX in str(folder):  # The outer block explains.
+            raise
+        cause = error.strerror or str(error).replace(f"{drafts / 'new'}{os.sep}", "")
+        raise OSError(f"Writing in {folder} failed ({cause}). The earlier files there are unchanged.") from error
+    else:
+        for number, (name, draft) in enumerate(names.items()):
+            if (folder / name).is_dir():
+                (folder / name).rename(drafts / str(number))
+            draft.replace(folder / name) if draft.exists() else (folder / name).unlink(missing_ok=True)
     finally:
-        draft.unlink(missing_ok=True)
+        shutil.rmtree(drafts, ignore_errors=True)
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[io.BytesIO]:
+    """What the block writes takes the place of `path`, once it has been stored and read back."""
+    yield (buffer := io.BytesIO())
+    with drafts_in(path.parent) as draft_of:
+        (draft := draft_of(path.name)).write_bytes(buffer.getbuffer())
+        if draft.read_bytes() != buffer.getbuffer():
+            raise OSError(f"{path.name} does not read back as it was written")
 
 
 def write_text(path: Path, text: str) -> None:
-    with atomic_write(path) as draft:
-        draft.write_text(text, encoding="utf-8", errors="replace")
+    with atomic_write(path) as file:
+        file.write(text.encode(errors="replace"))
+
+
+def write_in_place(path: Path, content: bytes) -> None:
+    """For a file that a GIS may have open, which would go on writing to one that was replaced.
+
+    A draft first shows that there is room, and takes the file's place if writing to that fails.
+    """
+    with atomic_write(draft := path.with_name(f"{DRAFT_PREFIX}{path.name}")) as buffer:
+        buffer.write(content)
+    with suppress(OSError), path.open("r+b", buffering=0) as file:
+        file.write(content.ljust(path.stat().st_size))
+        file.truncate(len(content))
+        os.fsync(file.fileno())
+    draft.unlink() if path.exists() and path.read_bytes() == content else draft.replace(path)
+
+
+def check_room(path: Path, size: float) -> None:
+    """Before a library writes about `size` bytes there, since libtiff and Orbax print at length when a disk fills."""
+    try:
+        with path.open("wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, int(size) + 2**16)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # Not every file system can tell.
+            raise
+    finally:
+        path.unlink(missing_ok=True)
 
 
 def write_json(path: Path, content: Any) -> None:

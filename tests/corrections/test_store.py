@@ -36,13 +36,13 @@ def test_what_a_user_wrote_outlasts_every_edit(grid, places, members, tmp_path):
     content = json.loads(path.read_text())
     assert content | {"features": content["features"][:2]} == content | written
     assert shapely.geometry.shape(content["features"][2]["geometry"]).distance(shapely.Point(places[0])) < 300
-    assert (CorrectionsFile(tmp_path, grid).load(), list(tmp_path.iterdir())) == (more, [path])
+    assert (CorrectionsFile(tmp_path, grid).load(), list(tmp_path.glob("*.geojson"))) == (more, [path])
 
-    file.store(more.with_changes(hints=more.hints[1:]), keep_lost=False)
+    file.edit(more, more.with_changes(hints=more.hints[1:]))
     assert json.loads((tmp_path / "hints-1.geojson").read_text()) == content
-    file.store(more)
-    assert json.loads(path.read_text())["features"][0]["properties"] == {"Changed": True, "note": "vu d'ici é"}
-    assert triples(read_hints(path, grid)) == [*EXPECTED, (1, 2, True)]
+    CorrectionsFile(tmp_path, grid).history.move("undo")
+    assert json.loads(path.read_text())["features"][-1]["properties"] == {"Changed": True, "note": "vu d'ici é"}
+    assert triples(read_hints(path, grid)) == [EXPECTED[1], (1, 2, True), EXPECTED[0]]
 
 
 def test_without_georeferencing_y_is_as_qgis_shows_it(tmp_path):

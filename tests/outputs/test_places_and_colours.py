@@ -29,10 +29,9 @@ MAPS = Maps(RING, 0.5, np.zeros(1), {})
     ],
     ids=["past 180", "before -180", "0 to 360", "around the pole"],
 )
-def test_polygons_keep_to_rfc_7946(crs, transform, parts, longitudes, tmp_path):
+def test_polygons_keep_to_rfc_7946(crs, transform, parts, longitudes):
     grid = Grid(H, W, CRS.from_user_input(crs), transform)
-    write_geotiff(tmp_path / "map.tif", grid, MAPS.change_map)
-    (feature,) = polygons.changed_regions(tmp_path / "map.tif", grid, MAPS)["features"]
+    (feature,) = polygons.changed_regions(grid, MAPS)["features"]
     shape = shapely.geometry.shape(feature["geometry"])
     assert all(part.is_valid and part.exterior.is_ccw for part in shapely.get_parts(shape))
     assert parts in (None, shapely.get_num_geometries(shape))

@@ -40,7 +40,7 @@ def test_each_zone_has_its_name_and_areas_and_follows_the_map(tmp_path):
         for row, (left, top, right, bottom) in zip(rows, ZONES.values(), strict=True):
             part = change_map[top:bottom, left:right]
             expected = np.array([part.size, (part == 1).sum(), (part == 255).sum()]) / 1e4
-            assert list(map(float, row[1:])) == pytest.approx(expected, rel=2e-3)
+            assert list(map(float, row[1:4])) == pytest.approx(expected, rel=2e-3)
 
     write_zones(tmp_path / "z.gpkg", "others")
     for images, zones, message in [

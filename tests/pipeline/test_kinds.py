@@ -1,18 +1,20 @@
 """Kinds of change and the least area, on a toy method whose right answers are known."""
 
 import json
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 import hcdjax
-from hcdjax.corrections.gaussian_process import mirrored
-from hcdjax.corrections.regions import specks
+from hcdjax.corrections.kinds import MovedKinds
+from hcdjax.tiling.regions import Regions
+from hcdjax.tiling.window import Window
 from tests.helpers import pair_flags, read_band, write_raster
 
 KINDS = np.zeros((64, 80), np.uint8)
@@ -125,12 +127,16 @@ def test_kinds_on_the_command_line(cli, tmp_path):
     assert_array_equal(read_band(tmp_path / "run/change_map.tif"), read_band(tmp_path / "run/change_kind.tif") == 1)
 
 
-@given(st.just(0.0) | st.floats(1e-6, 0.9999), st.floats(0, 1))
-def test_a_mirrored_score_crosses_the_threshold_and_comes_back(threshold, score):
-    scores = np.float32([score, threshold, np.nextafter(np.float32(threshold), 1), 0, 1])
-    assert_array_equal(mirrored(scores, threshold) > threshold, scores <= threshold)
-    if 0.01 < threshold < 0.99:
-        assert_allclose(mirrored(mirrored(scores, threshold), threshold), scores, atol=2e-4)
+@given(st.floats(0.01, 0.99))
+def test_a_moved_kind_crosses_the_threshold_and_keeps_its_order(threshold):
+    scores = np.sort(np.float32([*np.linspace(0, 1, 99), threshold, np.nextafter(np.float32(threshold), 1)]))
+    kinds = np.where(scores > threshold, 1, 2)
+    moved = MovedKinds(left_out=(1,), taken_in=(2,)).scores(scores, kinds, threshold)
+    assert_array_equal(moved > threshold, kinds == 2)
+    for kind in (1, 2):
+        assert (np.diff(moved[kinds == kind]) >= 0).all()
+        assert len(np.unique(moved[kinds == kind])) >= (kinds == kind).sum() - 2
+    assert_array_equal(MovedKinds(left_out=(1,)).scores(scores, kinds, threshold)[kinds == 2], scores[kinds == 2])
 
 
 @given(st.integers(0, 99), st.integers(1, 9), st.integers(1, 30))
@@ -138,5 +144,6 @@ def test_specks_are_found_across_strips(seed, rows, least):
     mask = np.random.default_rng(seed).random((20, 15)) < 0.55
     labels, areas = ndimage.label(mask)[0], np.arange(20) % 3 + 1.0
     expected = mask & (np.bincount(labels.ravel(), areas.repeat(15)) < least)[labels]
-    found = specks(lambda: ((mask[top : top + rows], areas[top : top + rows]) for top in range(0, 20, rows)), least)
-    assert_array_equal(np.vstack(list(found)), expected)
+    within = SimpleNamespace(strips=lambda: (Window(top, 0, min(rows, 20 - top), 15) for top in range(0, 20, rows)))
+    regions = Regions(lambda strip: mask[strip.slices], within, areas)
+    assert_array_equal(np.vstack([small for _, small in regions.masks(regions.sizes < least)]), expected)

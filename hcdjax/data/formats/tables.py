@@ -14,7 +14,7 @@ SEPARATORS = ",;\t| "
 
 
 def read_table(path: Path, column: str) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each line's number and its cells by lower-case heading. The header is the first line that names `column`."""
+    """Each line's number and its cells by their column's name. The header is the first line that names `column`."""
     text = _decoded(path.read_bytes())
     for separator in SEPARATORS:
         try:
@@ -23,10 +23,14 @@ def read_table(path: Path, column: str) -> Iterator[tuple[int, dict[str, str]]]:
         except csv.Error as error:
             raise InputError(f"{path} cannot be read as CSV ({error}). Save it again.") from None
         for index, (_, cells) in enumerate(lines):
-            header = [cell.lower().strip("#' ") for cell in cells]
-            if column in header and len(header) > 1 and (separator != " " or len(header) <= 4):
-                return _rows(path, header, lines[index + 1 :])
+            if column in map(heading, cells) and len(cells) > 1 and (separator != " " or len(cells) <= 4):
+                return _rows(path, cells, lines[index + 1 :])
     raise InputError(f"{path} has no column named {column}. Its first line must name the columns.")
+
+
+def heading(name: str) -> str:
+    """A column's name, as it is compared."""
+    return name.lower().strip("#' \t")
 
 
 def number(text: str, where: str, degrees: bool = False) -> float:
@@ -44,18 +48,19 @@ def number(text: str, where: str, degrees: bool = False) -> float:
 
 
 def _rows(path: Path, header: list[str], lines: list[tuple[int, list[str]]]) -> Iterator[tuple[int, dict[str, str]]]:
-    if twice := [name for name in header if name and header.count(name) > 1]:
+    headings = list(map(heading, header))
+    if twice := [name for name in headings if name and headings.count(name) > 1]:
         raise InputError(f"{path} has two columns named {twice[0]}. Rename one.")
     for line, cells in lines:
         if any(cells[len(header) :]):
             raise InputError(f"Line {line} of {path} has more cells than its header. Quote cells that hold commas.")
         comment = cells and re.match(r"#(\s|$)", cells[0])  # Unlike a spreadsheet's #N/A.
-        if any(cells) and not comment and [cell.lower() for cell in cells] != header:
+        if any(cells) and not comment and list(map(heading, cells)) != headings:
             yield line, dict.fromkeys(header, "") | dict(zip(header, cells, strict=False))
 
 
 def _decoded(content: bytes) -> str:
-    """Only names and numbers are used, so a wrong guess at other letters does no harm."""
+    """Text that is not Unicode is taken for Western European. A wrong guess changes no name or number."""
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return content.decode("utf-16" if wide else "utf-8-sig")

@@ -63,7 +63,7 @@ def read_shapes(members: Sequence[Member], wanted: str | None, name: str) -> Sha
     _, number, member = offered[0]
     if member.suffix not in GEOJSON:
         return _read_layer(member, number, name)
-    return from_geojson(_parsed(member), name, files=(member.file,))
+    return from_geojson(parsed(member), name, files=(member.file,))
 
 
 def from_geojson(content: Any, name: str, crs: Any = None, files: tuple[Path, ...] = ()) -> Shapes:
@@ -81,7 +81,7 @@ def from_geojson(content: Any, name: str, crs: Any = None, files: tuple[Path, ..
     return Shapes.of(name, _marked(geometries, fields), crs, files)
 
 
-def _parsed(member: Member) -> Any:
+def parsed(member: Member) -> Any:
     """In whatever encoding it was saved."""
     text = member.read()
     try:
@@ -134,8 +134,6 @@ def _marked(geometries: Any, fields: Mapping[str, Any]) -> np.ndarray:
 
 def _source(member: Member) -> str | bytes:
     """Text is handed over as bytes, so that GDAL writes nothing beside it. What may refer to a server is refused."""
-    if member.suffix in GEOJSON:
-        return json.dumps(_parsed(member)).encode()
     text = _kml_within(member) if member.suffix == ".kmz" else member.read() if member.suffix in XML else None
     with member.open() if text is None else io.BytesIO(text) as file:
         if re.search(rb"<OGR|WFS_Capabilities|^\s*\{", file.read(4096)):
@@ -169,29 +167,57 @@ def _damaged(source: Member | str, error: Exception) -> InputError:
 class Layer(NamedTuple):
     name: str
     geometries: np.ndarray  # [n], None where a feature has none.
-    fields: dict[str, np.ndarray]  # [n] each, by lower-case name.
+    rows: list[dict[str, Any]]  # Each feature's fields, as JSON would hold them.
     crs: CRS | None
+
+    def column(self, name: str) -> list[Any] | None:
+        """The values of the field with this lower-case name, however the file spells it. None without that field."""
+        found = [[value for field, value in row.items() if field.strip().lower() == name] for row in self.rows]
+        return [next((x for x in each if x is not None), None) for each in found] if any(found) else None
 
 
 def read_layers(path: Path) -> list[Layer]:
+    member = Member.of(path)
+    if member.suffix not in GEOJSON:
+        return _layers_in(_source(member), member)
+    content = parsed(member)
+    features = content.get("features", [content])
+    if not isinstance(features, list) or not all(isinstance(each, dict) for each in features):
+        raise _damaged(member, ValueError("its features are not a list of objects"))
+    # GDAL would force one type on each field.
+    rows = [each["properties"] if isinstance(each.get("properties"), dict) else {} for each in features]
+    for each in features:
+        each["properties"] = {}
+    layers = _layers_in(json.dumps(content).encode(), member)
+    if (read := sum(len(layer.geometries) for layer in layers)) != len(rows):  # GDAL passes over what is malformed.
+        raise _damaged(member, ValueError(f"only {read} of its {len(rows)} features are well formed"))
+    return [layer._replace(rows=rows) for layer in layers]
+
+
+def _layers_in(source: str | bytes, member: Member) -> list[Layer]:
     import pyogrio.raw
 
-    member, layers = Member.of(path), []
-    source = _source(member)
+    layers = []
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of open rings and repeated ids, which do no harm.
             for index, (name, kind) in enumerate(pyogrio.list_layers(source)):
                 if not kind:  # A table, such as the styles that QGIS adds.
                     continue
-                meta, _, stored, values = pyogrio.raw.read(source, layer=index, force_2d=True)
-                fields = {field.strip().lower(): each for field, each in zip(meta["fields"], values, strict=True)}
+                meta, _, stored, values = pyogrio.raw.read(source, index, force_2d=True, datetime_as_string=True)
+                columns = {field: each.tolist() for field, each in zip(meta["fields"], values, strict=True)}
+                rows = [{field: _plain(each[i]) for field, each in columns.items()} for i in range(len(stored))]
                 crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
-                layers.append(Layer(name, shapely.from_wkb(stored), fields, crs))
+                layers.append(Layer(name, shapely.from_wkb(stored), rows, crs))
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise _damaged(member, error) from error
-    if member.suffix in GEOJSON:  # GDAL passes over a feature that is malformed.
-        listed, read = json.loads(source).get("features"), sum(len(layer.geometries) for layer in layers)
-        if isinstance(listed, list) and read < len(listed):
-            raise _damaged(member, ValueError(f"only {read} of its {len(listed)} features are well formed"))
     return layers
+
+
+def _plain(value: Any) -> Any:
+    """GDAL gives whole numbers as floats if some are missing."""
+    if isinstance(value, float):
+        return None if not np.isfinite(value) else int(value) if value.is_integer() else value
+    if isinstance(value, np.ndarray | list):
+        return list(map(_plain, np.asarray(value).tolist()))
+    return value if isinstance(value, str | int | None) else value.hex() if isinstance(value, bytes) else str(value)

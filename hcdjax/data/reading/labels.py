@@ -94,7 +94,7 @@ def _surveyed(source: Source, grid: Grid) -> Raster | None:
     if not named or len(named) > 1 or not _holds_points(path := Path(named[0].path), named[0].part):
         return None
     answers: dict[tuple[int, int], bool] = {}
-    for place, answer, name in read_labels(f"{path}:{named[0].part}" if named[0].part else path, grid, "point"):
+    for place, answer, name, _ in read_labels(f"{path}:{named[0].part}" if named[0].part else path, grid, "point"):
         if shapely.get_dimensions(place):
             raise InputError(f"{name} is a polygon. Give points alone, or the polygons as GeoJSON or a GeoPackage.")
         if (

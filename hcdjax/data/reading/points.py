@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -44,6 +44,7 @@ class Label(NamedTuple):
     place: shapely.Geometry
     answer: Answer
     name: str  # For messages.
+    notes: Mapping[str, Any] = {}  # Its other fields.
 
 
 class _Feature(NamedTuple):
@@ -53,6 +54,7 @@ class _Feature(NamedTuple):
     crs: CRS | None
     answer: Answer
     name: str
+    notes: Mapping[str, Any]
 
 
 def read_labels(source: str | os.PathLike[str] | Iterable[Any], grid: Grid, noun: str) -> list[Label]:
@@ -93,6 +95,15 @@ def outside(name: str, grid: Grid) -> InputError:
     return InputError(f"{name} lies outside the scene ({grid}). Check its coordinates, or leave it out.")
 
 
+def notes_of(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that are filled in, other than the answer."""
+    return {name: x for name, x in fields.items() if name and x not in (None, "") and x == x and not is_answer(name)}
+
+
+def is_answer(field: str) -> bool:
+    return tables.heading(field) == FIELD
+
+
 def _from_triple(triple: Any, name: str) -> Label:
     try:
         row, column, changed = triple
@@ -106,22 +117,26 @@ def _from_triple(triple: Any, name: str) -> Label:
 
 
 def _from_table(path: Path, grid: Grid, noun: str) -> Iterator[Label | _Feature]:
-    for line, cells in tables.read_table(path, FIELD):
+    for line, row in tables.read_table(path, FIELD):
+        cells = {tables.heading(field): cell for field, cell in row.items()}
         name, columns = f"The {noun} on line {line} of {path}", (*PIXELS, *COLUMNS) if noun == "check" else COLUMNS
         axes = next((pair for pair in columns if set(pair) <= cells.keys()), None)
         if not axes:
             raise InputError(f"{path} has no coordinates. Name its columns lon and lat, x and y, row and col, or WKT.")
+        notes = notes_of(
+            {field: cell for field, cell in row.items() if not any(tables.heading(field) in x for x in COLUMNS)}
+        )
         if len(axes) == 1:
-            yield from _features(_from_wkt(cells[axes[0]], name), None, cells[FIELD], name)
+            yield from _features(_from_wkt(cells[axes[0]], name), None, cells[FIELD], name, notes)
             continue
         if axes in DEGREES and not grid.on_earth:
             raise InputError(f"{path} is in degrees, but the images are not placed on Earth. Give row and column.")
         x, y = (tables.number(cells[axis], name, degrees=axes in DEGREES) for axis in axes)
         if axes in PIXELS:
-            yield _from_triple((y, x, cells[FIELD]), name)
+            yield _from_triple((y, x, cells[FIELD]), name)._replace(notes=notes)
         else:
             name += f" ({', '.join(f'{axis} {cells[axis]}' for axis in axes)})"
-            yield _Feature(shapely.Point(x, y), WGS84 if axes in DEGREES else None, _answer(cells[FIELD], name), name)
+            yield from _features(shapely.Point(x, y), WGS84 if axes in DEGREES else None, cells[FIELD], name, notes)
 
 
 def _from_vectors(path: Path, wanted: str, noun: str) -> Iterator[_Feature]:
@@ -130,21 +145,21 @@ def _from_vectors(path: Path, wanted: str, noun: str) -> Iterator[_Feature]:
     if wanted and wanted not in (names := [layer.name for layer in layers]):
         raise unknown(f"layer of {path}", wanted, names)
     layers = [layer for layer in layers if len(layer.geometries) and wanted in ("", layer.name)]
-    if layers and not any(FIELD in layer.fields for layer in layers):
+    if layers and not any(layer.column(FIELD) for layer in layers):
         shapes = "polygons" if shapely.area(layers[0].geometries).max() > 0 else "points or lines"
         raise InputError(
             f"{path} holds {shapes}, but no field named {FIELD}. Add one, with 1 for changed and 0 for not."
         )
     for layer in layers:
-        if FIELD not in layer.fields:
+        if not (values := layer.column(FIELD)):
             logger.warning("%s: the layer %s has no field named %s, and is left out.", path, layer.name, FIELD)
             continue
-        for number, (geometry, value) in enumerate(zip(layer.geometries, layer.fields[FIELD], strict=True), 1):
+        for number, (geometry, value, row) in enumerate(zip(layer.geometries, values, layer.rows, strict=True), 1):
             name = f"{noun.title()} {number} of {path}" + f" (layer {layer.name})" * (len(layers) > 1)
             if geometry is None or geometry.is_empty:
                 logger.warning("%s has no place, and is left out.", name)
             else:
-                yield from _features(geometry, layer.crs, value, name)
+                yield from _features(geometry, layer.crs, value, name, notes_of(row))
 
 
 def _from_wkt(text: str, name: str) -> shapely.Geometry:
@@ -154,12 +169,16 @@ def _from_wkt(text: str, name: str) -> shapely.Geometry:
     return shapely.force_2d(geometry)
 
 
-def _features(geometry: shapely.Geometry, crs: CRS | None, value: Any, name: str) -> list[_Feature]:
+def _features(
+    geometry: shapely.Geometry, crs: CRS | None, value: Any, name: str, notes: Mapping[str, Any]
+) -> list[_Feature]:
     parts = shapely.get_parts(shapely.get_parts(geometry))
     if not len(parts) or not np.isfinite(shapely.bounds(parts)).all() or 1 in shapely.get_dimensions(parts):
         raise InputError(f"{name} is neither a point nor a polygon. Draw it as one, or leave it out.")
     answer = _answer(value, name)
-    return [_Feature(x, crs, answer, name) for x in ([geometry] if geometry.geom_type == "MultiPolygon" else parts)]
+    return [
+        _Feature(x, crs, answer, name, notes) for x in ([geometry] if geometry.geom_type == "MultiPolygon" else parts)
+    ]
 
 
 def _placed(found: list[Label | _Feature], grid: Grid) -> list[Label]:
@@ -175,7 +194,9 @@ def _placed(found: list[Label | _Feature], grid: Grid) -> list[Label]:
             in_degrees &= ~shapely.intersects(places, shapely.box(0, 0, grid.width, grid.height))
             if in_degrees.any():
                 places[in_degrees] = moved(given[in_degrees], Grid(1, 1, WGS84, Affine.identity()), grid)
-        labels += [Label(place, each.answer, each.name) for place, each in zip(places, features, strict=True)]
+        labels += [
+            Label(place, each.answer, each.name, each.notes) for place, each in zip(places, features, strict=True)
+        ]
     return labels
 
 

@@ -58,6 +58,14 @@ def upright(picture: Image.Image) -> Image.Image:
     return ImageOps.flip(picture) if picture.info.get("mirrored") else picture
 
 
+def with_changes(pictures: dict[str, Image.Image]) -> Image.Image:
+    """The changes on the after image. That is grey, so that nothing else is red."""
+    ground = pictures["after"].convert("LA").convert("RGBA")
+    covered = Image.blend(ground, Image.alpha_composite(ground, pictures["change"]), 0.8)
+    covered.info |= pictures["after"].info
+    return covered
+
+
 def side_by_side(pictures: dict[str, Image.Image], side: int = 420) -> Image.Image:
     """Before, after, the score, and the confusion map or else the changes, each under its name."""
     last = "confusion" if "confusion" in pictures else "change"

@@ -1,7 +1,7 @@
 // The map of the report and of the review page: pan, zoom, swipe, the threshold, and the largest regions.
 //
-// A tile is {top, left, step, height, width, before, after, levels}: every step-th pixel of a window, as two
-// pictures and a byte for each score. A score is above config.thresholds[k] just where its level is above k.
+// A tile is {top, left, step, height, width, before, after, levels, kinds}: every step-th pixel of a window, as
+// two pictures and a byte for each score and kind. A score is above config.thresholds[k] just where its level is above k.
 
 const NO_DATA = 255;
 const CHANGE = [255, 45, 85, 255];
@@ -9,7 +9,7 @@ const CLOSEST = 48; // Screen pixels for one of the scene's.
 const REGIONS = 8;
 const $ = (id) => document.getElementById(id);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const numeral = (value) => value.toLocaleString("en", { maximumSignificantDigits: value < 1000 ? 3 : 21 });
+const numeral = (value) => value.toLocaleString("en", value < 1000 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 });
 
 async function picture(source) {
   const image = new Image();
@@ -37,7 +37,8 @@ class Viewer {
     this.overview = null; // The tile of the whole scene.
     this.details = () => []; // Finer tiles for what is in view.
     this.marks = () => {}; // Draws on top.
-    this.onPick = () => {};
+    this.onPick = () => {}; // Gets the pixel, or null beyond the scene.
+    this.shownKind = null; // Painted in full, even where the map leaves it out.
     this.view = { row: config.height / 2, column: config.width / 2, zoom: 0 };
     this.listen();
     new ResizeObserver(() => this.resize()).observe(this.canvas);
@@ -111,7 +112,7 @@ class Viewer {
       travelled = pointers.size ? Infinity : 0;
       pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
     };
-    canvas.onpointermove = ({ pointerId, offsetX: x, offsetY: y }) => {
+    canvas.onpointermove = ({ pointerId, pointerType, offsetX: x, offsetY: y }) => {
       this.describe(x, y);
       if (!pointers.has(pointerId)) return;
       const [lastX, lastY] = pointers.get(pointerId);
@@ -120,11 +121,11 @@ class Viewer {
       pointers.set(pointerId, [x, y]);
       travelled += Math.hypot(x - lastX, y - lastY);
       if (other) this.zoomBy(apart(x, y) / apart(lastX, lastY), ...other);
-      else if (travelled > 5) this.panBy(lastX - x, lastY - y);
+      else if (travelled > 5 && (pointerType !== "touch" || this.view.zoom > this.widest)) this.panBy(lastX - x, lastY - y);
     };
     canvas.onpointerup = (event) => {
       const pixel = this.pixelAt(event.offsetX, event.offsetY);
-      if (pointers.delete(event.pointerId) && travelled <= 5 && pixel) this.onPick(pixel, event);
+      if (pointers.delete(event.pointerId) && travelled <= 5) this.onPick(pixel, event);
     };
     canvas.onpointercancel = (event) => pointers.delete(event.pointerId);
     canvas.onwheel = (event) => {
@@ -158,7 +159,10 @@ class Viewer {
     $("swipe").oninput = $("opacity").oninput = $("overlay").onchange = () => this.redraw();
     $("threshold").oninput = () => this.refresh();
     // The score is read by its colours, so it starts opaque.
-    $("overlay").oninput = ({ target }) => ($("opacity").value = target.value === "score" ? 100 : $("opacity").defaultValue);
+    $("overlay").oninput = ({ target }) => {
+      $("opacity").value = target.value === "score" ? 100 : $("opacity").defaultValue;
+      this.shownKind = null;
+    };
   }
 
   aim(shown) {
@@ -213,7 +217,7 @@ class Viewer {
     const { step } = this.overview;
     const [pixels, metres] = [count * step ** 2, count * step ** 2 * this.config.pixelArea];
     const [size, unit] = !metres ? [pixels, "px"] : metres < 1e4 ? [metres, "m²"] : [metres / 1e6, "km²"];
-    return `${step > 1 ? "≈ " : ""}${numeral(size < 1000 ? size : Math.round(size))} ${unit}`;
+    return `${step > 1 ? "≈ " : ""}${numeral(size)} ${unit}`;
   }
 
   regions() {
@@ -251,7 +255,7 @@ class Viewer {
     const { canvas, config } = this;
     const density = devicePixelRatio;
     [canvas.width, canvas.height] = [Math.round(this.width * density), Math.round(this.height * density)];
-    if (!this.overview) return;
+    if (!this.overview || !this.width) return;
     const context = canvas.getContext("2d");
     const overlay = $("overlay").querySelector(":checked").value;
     const split = Math.round((canvas.width * $("swipe").value) / 100);
@@ -285,13 +289,13 @@ class Viewer {
     context.scale(density, density * config.down);
     this.marks(context);
     $("stage").style.setProperty("--split", `${$("swipe").value}%`);
-    $("colour-bar").hidden = overlay !== "score";
-    this.drawScale();
+    for (const key of document.querySelectorAll("[data-overlay]")) key.hidden = key.dataset.overlay !== overlay;
+    this.drawScale($("scale"), this.view.zoom);
   }
 
   painted(tile, overlay) {
     const { level: cut } = this;
-    const style = overlay === "score" ? overlay : cut;
+    const style = overlay === "score" ? overlay : [overlay, cut, this.shownKind].join();
     if (tile.paint?.style !== style || tile.paint.levels !== tile.levels) {
       const palette = new Uint8Array(4 * 256);
       this.config.colours.forEach((colour, level) => {
@@ -300,6 +304,10 @@ class Viewer {
       const [colours, data] = [new Uint32Array(palette.buffer), new ImageData(tile.width, tile.height)];
       const [{ levels }, pixels] = [tile, new Uint32Array(data.data.buffer)];
       for (let index = 0; index < levels.length; index++) pixels[index] = colours[levels[index]];
+      const ofKinds = new Uint32Array(Uint8Array.from(this.config.kindColours.flat()).buffer);
+      for (let index = 0; overlay === "kinds" && index < levels.length; index++) {
+        if (pixels[index] || tile.kinds[index] === this.shownKind) pixels[index] = ofKinds[tile.kinds[index]];
+      }
       const canvas = tile.paint?.canvas ?? new OffscreenCanvas(tile.width, tile.height);
       canvas.getContext("2d").putImageData(data, 0, 0);
       tile.paint = { style, levels: tile.levels, canvas };
@@ -307,13 +315,14 @@ class Viewer {
     return tile.paint.canvas;
   }
 
-  drawScale() {
+  // For a picture with so many of the screen's pixels for one of the scene's.
+  drawScale(bar, zoom) {
     const { pixelWidth } = this.config;
-    const each = (pixelWidth ?? 1) / this.view.zoom; // For a pixel of the screen.
+    const each = (pixelWidth ?? 1) / zoom; // For a pixel of the screen.
     const power = 10 ** Math.floor(Math.log10(120 * each));
     const length = power * ([5, 2].find((factor) => factor * power <= 120 * each) ?? 1);
     const [size, unit] = !pixelWidth ? [length, "px"] : length < 1000 ? [length, "m"] : [length / 1000, "km"];
-    $("scale").style.width = `${length / each}px`;
-    $("scale").textContent = `${numeral(size)} ${unit}`;
+    bar.style.width = `${length / each}px`;
+    bar.textContent = `${numeral(size)} ${unit}`;
   }
 }

@@ -10,7 +10,8 @@ from rasterio.warp import transform
 
 from hcdjax.data.grids import to_pixels
 from hcdjax.data.raster import WGS84, Grid, crs_name
-from hcdjax.outputs import polygons
+from hcdjax.outputs import polygons, words
+from hcdjax.outputs.geotiff import COLOURS, PALETTE
 from hcdjax.runs.detection import NO_DATA
 
 STOPS = 200  # Of the slider. A score's level among them fits in a byte.
@@ -20,6 +21,7 @@ EARTH_CENTRED = "EPSG:4978"
 templates = jinja2.Environment(
     loader=jinja2.PackageLoader("hcdjax", "."), autoescape=True, undefined=jinja2.StrictUndefined
 )
+templates.globals |= {"words": words, "palette": PALETTE}
 
 
 def thresholds(*own: float) -> list[float]:
@@ -41,6 +43,7 @@ def describe(grid: Grid, stops: list[float], threshold: float) -> dict[str, Any]
         "thresholds": stops,
         "level": stops.index(threshold),
         "colours": colours,
+        "kindColours": [(255, 255, 255, 255), *(COLOURS[kind] for kind in range(1, len(PALETTE) + 1))],
         "gradient": ", ".join(
             "#" + bytes(each).hex() for each in colormaps["magma"](np.linspace(0, 1, 11), bytes=True)
         ),
