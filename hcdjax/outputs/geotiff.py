@@ -57,7 +57,8 @@ def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) 
         except Exception as error:  # GDAL's errors have no public class.
             raise OSError(f"{path.name} is incomplete, as on a full disk: {error.__cause__ or error}") from error
         finally:
-            plain.unlink(missing_ok=True)
+            for scrap in (plain, sidecar(plain)):
+                scrap.unlink(missing_ok=True)
     if classes:
         _add_colours(sidecar(path))
 

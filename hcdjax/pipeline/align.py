@@ -100,7 +100,7 @@ def _describe(found: Estimate, role: str, reference: str) -> dict[str, Any]:
     sure = found.confidence >= SURE
     known = sure or found.unmoved >= LEAST_GAIN  # The one offset that was expected needs less proof than any of many.
     moved = sure and found.confidence - found.unmoved >= LEAST_GAIN
-    amount = f"{rows:+.1f} rows and {cols:+.1f} columns"
+    amount = f"{rows:+z.1f} rows and {cols:+z.1f} columns"
     amount += "" if found.uniform else f" on average, and up to {largest:.1f} pixels"
     if moved:
         summary = f"The {role} image was displaced by {amount}, and is moved onto the {reference} image."
@@ -115,7 +115,7 @@ def _describe(found: Estimate, role: str, reference: str) -> dict[str, Any]:
         "reference": reference,
         "moved": moved,
         "kind": "unknown" if not known else "none" if not moved else "shift" if found.uniform else "field",
-        **{name: round(size, 2) if sure else None for name, size in sizes.items()},
+        **{name: round(size, 2) + 0.0 if sure else None for name, size in sizes.items()},
         "confidence": round(found.confidence, 1),
         "summary": summary,
     }

@@ -15,6 +15,7 @@ PLACES = 3000
 LEAST_FLAGGED, MOST_FLAGGED = 0.002, 0.45
 LEAST_CONTRAST = 2.2
 SURE, CONTRAST_WEIGHT = 0.95, 0.09  # A map needs a steadiness + CONTRAST_WEIGHT · log(contrast) of SURE.
+LEAST_NOISE = 0.02  # Between the dates, in deviations of the image. Images from satellites have far more.
 CLOUD, MOST_CLOUD = 3.0, 0.15  # In deviations of the unflagged ground; and the share of the flagged that may be so.
 
 
@@ -50,6 +51,11 @@ def judge(detection: Detection, is_checked: bool = False) -> list[str]:
         f"Much of the flagged ground is bright like cloud in the {date} image. Leave clouds out with --mask."
         for date in found.clouds
     ]
+    if config.method != "irmad" and _nearly_agree(detection):
+        causes.append(
+            "The two images agree almost exactly, as two elevation models do. This method weighs a change against "
+            "the whole range of values, and may miss a small one. Use --config=irmad, which weighs it against the noise."
+        )
     return [f"{'The unaided map is in doubt.' if is_checked else DOUBT} {cause}" for cause in causes]
 
 
@@ -67,6 +73,16 @@ def signs(detection: Detection) -> Signs:
         _contrast(before[:2], after[:2]),
         tuple(date for date, each in {"before": before, "after": after}.items() if _is_cloudy(*each[1:])),
     )
+
+
+def _nearly_agree(detection: Detection) -> bool:
+    """Whether one band of each date differs, on most ground, by an offset and a little noise alone."""
+    if (detection.scene.before.bands, detection.scene.after.bands) != (1, 1):
+        return False
+    pair = detection.preview.read()
+    before, after = (image.ravel()[spread(pair.valid, PLACES)] for image in pair[:2])
+    errors = after - before
+    return bool(0 < np.median(np.abs(errors - np.median(errors))) < LEAST_NOISE * before.std())
 
 
 def _around(image: np.ndarray, known: np.ndarray, places: np.ndarray) -> np.ndarray:

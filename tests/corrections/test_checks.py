@@ -44,7 +44,20 @@ def test_an_example_worked_out_on_paper():
     later[0, 700:704] = later[0, 804:900] = True
     moved = sampling.estimate(strata, later, places, changed)
     assert moved["changed_fraction"] == pytest.approx(figures["changed_fraction"])
-    assert (moved["precision"].estimate, moved["recall"].estimate) == pytest.approx((130 / 200, 130 / 165))
+    # Each answer there stands for 20 pixels: 80 + 2 · 20 are rightly flagged, of 100 + 4 · 20, and of 155 changed.
+    assert (moved["precision"].estimate, moved["recall"].estimate) == pytest.approx((120 / 180, 120 / 155))
+    empty = sampling.estimate(strata, strata == 9, places, changed)
+    assert (empty["precision"], empty["recall"].estimate) == ((None, None, None), 0)
+
+
+def test_precision_is_unbiased_for_a_map_that_cuts_across_the_strata():
+    """The map takes a small, truly changed part of a large stratum, which most samples miss."""
+    strata, truth = np.repeat([0, 4], [9000, 1000])[None], np.zeros((1, 10_000), bool)
+    truth[0, 8700:9500] = True
+    flagged = truth | (strata == 4)
+    samples = (sampling.draw(strata, 100, seed) for seed in range(200))
+    found = [sampling.estimate(strata, flagged, at, truth[tuple(at.T)])["precision"].estimate for at in samples]
+    assert np.mean(found) == pytest.approx(800 / 1300, abs=0.02)
 
 
 def test_with_many_answers_the_interval_is_the_normal_one():

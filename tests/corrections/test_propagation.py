@@ -97,7 +97,7 @@ def test_hints_on_a_finished_run(cli, tmp_path, monkeypatch):
     assert "with 2 hints" in cli(*command)[1]  # The run keeps them.
     assert_array_equal(read_band(folder / "change_map.tif"), change_map)
     table.write_text("row,column,changed\n3,4,1\n")
-    assert "kept in" in cli(*command, f"--hints={table}")[1]
+    assert "kept as" in cli(*command, f"--hints={table}")[1]
     assert triples(read_hints(folder / "hints.geojson", PLACED)) == [(3, 4, True)]
     assert read_hints(folder / "hints-1.geojson", PLACED) == read_hints(vectors, PLACED)
 

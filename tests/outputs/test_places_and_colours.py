@@ -13,6 +13,7 @@ from hcdjax.outputs import polygons
 from hcdjax.outputs.geotiff import write_geotiff
 from hcdjax.outputs.report import pictures
 from hcdjax.runs.detection import Maps
+from hcdjax.runtime.files import drafts_in
 from tests.data.ground import BANDS, COLS, OTHER, ROWS, H, W, write
 
 RING = (np.abs(np.hypot(ROWS - 23.5, COLS - 29.5) - 15) < 5).astype(np.float32)
@@ -46,7 +47,9 @@ def test_polygons_keep_to_rfc_7946(crs, transform, parts, longitudes):
 def test_a_crs_beyond_geotiff_keys_is_kept_beside_the_map(tmp_path):
     for crs in ("+proj=eqearth +lon_0=11 +datum=WGS84", "EPSG:32633"):
         grid = Grid(H, W, CRS.from_user_input(crs), Affine(10, 0, 5, 0, -10, 5))
-        write_geotiff(tmp_path / "map.tif", grid, MAPS.change_map)
+        with drafts_in(tmp_path) as draft_of:
+            draft_of("map.tif.aux.xml")
+            write_geotiff(draft_of("map.tif"), grid, MAPS.change_map)
         with rasterio.open(tmp_path / "map.tif") as file:
             assert file.crs == grid.crs
         assert sorted(path.name for path in tmp_path.iterdir()) == ["map.tif", "map.tif.aux.xml"]

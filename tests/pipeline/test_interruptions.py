@@ -72,6 +72,6 @@ def test_a_full_disk_loses_nothing(command, unbroken, tmp_path):
         assert process.poll() is None
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (100, 100))
     status, log = finish(process)
-    assert (status, "could not be saved" in log, "Traceback" in log) == (1, True, False), log
+    assert (status, "earlier files there are unchanged" in log, "Traceback" in log) == (1, True, False), log
     assert saved(tmp_path) == step
     assert_resumes(command, tmp_path, unbroken)

@@ -102,11 +102,14 @@ def test_edits_outlast_the_command_and_can_be_undone(run):
         with pytest.raises(hcdjax.InputError, match="row 21, column 31 lies where there is no data"):
             editor.mark(21, 31, True)
         assert all(np.isfinite(run.score[row, col]) for row, col in editor.suggestions())
-    assert triples(read_hints(run.workdir / "hints.geojson", PLACED)) == [(3, 4, True), (1, 2, False)]
+    assert triples(read_hints(run.workdir / "hints.geojson", PLACED)) == [(1, 2, False), (3, 4, True)]
     with opened(run.workdir, None, {}) as editor:
         assert (editor.state()["saved"], editor.threshold) == (False, 0.25)
         editor.undo()
-        editor.undo()
+        assert (editor.threshold, len(editor.state()["hints"])) == (run.metrics["threshold"], 2)
+        editor.redo()
+        for hint in editor.state()["hints"]:
+            editor.remove(hint["key"])
         saved(editor)
     assert_array_equal(read_band(run.workdir / "change_map.tif") == 1, run.score > 0.25)
     assert_array_equal(read_band(run.workdir / "change_map_unaided.tif"), run.change_map)
@@ -166,6 +169,7 @@ def test_checks_go_on_where_they_stopped(run):
             assert (editor.state()["saved"], saved(editor)["saved"], editor.state()["hints"]) == (False, True, [])
     checked = json.loads((run.workdir / "metrics.json").read_text())["checked"]
     assert (asked[2], shown.pop("place"), checked["places"], checked["cannot_tell"]) == (asked[3], asked[4], 2, 1)
+    assert (shown.pop("untold"), shown.pop("undoable")) == ([asked[1]], True)
     assert (checked | shown, checked.keys() - shown.keys()) == (checked, {"precision", "recall"})
     assert_array_equal(read_band(run.workdir / "change_map.tif"), run.change_map)
 

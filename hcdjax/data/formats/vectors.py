@@ -185,7 +185,7 @@ def read_layers(path: Path) -> list[Layer]:
     if not isinstance(features, list) or not all(isinstance(each, dict) for each in features):
         raise _damaged(member, ValueError("its features are not a list of objects"))
     # GDAL would force one type on each field.
-    rows = [each["properties"] if isinstance(each.get("properties"), dict) else {} for each in features]
+    rows: list[Any] = [each["properties"] if isinstance(each.get("properties"), dict) else {} for each in features]
     for each in features:
         each["properties"] = {}
     layers = _layers_in(json.dumps(content).encode(), member)

@@ -200,9 +200,11 @@ def _public_address(href: str, about: Mapping[str, Any]) -> str:
     if endpoint := next(filter(None, map(os.environ.get, ENDPOINTS)), None):
         return f"{endpoint if '://' in endpoint else f'https://{endpoint}'}".rstrip("/") + f"/{bucket}/{key}"
     schemes = about.get("storage:schemes") or {}
-    store = next((schemes[name] for name in about.get("storage:refs") or schemes if name in schemes), {})
+    store: dict[str, Any] = next(
+        (schemes[name] for name in about.get("storage:refs") or schemes if name in schemes), {}
+    )
     region = store.get("region") or about.get("storage:region")
-    if str(platform := store.get("platform")).startswith("http") and (region or "{region}" not in platform):
+    if (platform := str(store.get("platform"))).startswith("http") and (region or "{region}" not in platform):
         root = platform.replace("{bucket}", bucket).replace("{region}", str(region)).rstrip("/")
         return f"{root}/{key}" if bucket in root else f"{root}/{bucket}/{key}"
     host = f"s3.{region}.amazonaws.com" if region else "s3.amazonaws.com"

@@ -4,7 +4,8 @@
 """
 
 import zlib
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -35,6 +36,7 @@ DIRECTIONS = {"any": 0, "darker": -1, "brighter": 1}
 BAND_SIGMA, KIND_SIGMA, ROUGHNESS_SIGMA = 1.0, 2.0, 2.5
 POINTS = np.array([(0, 0), (2, 2), (2, -2), (-2, 2), (-2, -2)])  # Of a place, in rows and columns.
 DENOISING_STEPS = 20
+MOST_BANDS = 32  # Of more, neighbours are averaged, since the model's cost grows with their square.
 REACH = blur_radius(BAND_SIGMA) + blur_radius(ROUGHNESS_SIGMA)
 
 
@@ -51,7 +53,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
 
 
 def calibrate(model: Model, data: Tree, config: ConfigDict) -> Tree:
-    sample = draw(data, config.fit.count)
+    sample = draw(data, config.fit.count, MOST_BANDS)
     shape = 2, config.fit.units, sample.bands.shape[1]
     directions = np.random.default_rng(config.seed).standard_normal(shape, np.float32)
     unchanged, kinds, gradient = quickly_compiled(fit)(sample, directions, _settings(config))
@@ -67,10 +69,10 @@ def illumination_gradient(model: Model, data: Tree, config: ConfigDict) -> np.nd
     gradient, (unchanged, kinds) = model.constants["light"], _parts(model.constants)
     # The checksum is quick, but covers filled gaps, whose rounding differs between machines.
     if model.constants["scene"] != _checksum(data):
-        sample = draw(data, config.fit.count)
+        sample = draw(data, config.fit.count, len(gradient))
         if not is_fitted_to(sample, unchanged, gradient):
             gradient = quickly_compiled(refit_illumination)(sample, unchanged, kinds, gradient)
-    return np.asarray(gradient)[: data["after"].shape[2]]
+    return np.asarray(gradient)[_groups(data["after"].shape[2], len(gradient))]
 
 
 def measure(model: Model, pair: Pair) -> Tree:
@@ -85,7 +87,7 @@ def measure(model: Model, pair: Pair) -> Tree:
         level = jnp.maximum((found / kinds.cut[:, None]).max(axis=0), surprise / (surprise + 4))
         return level, found, predicted + unchanged.errors.mean[..., None]
 
-    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), features(pair))
+    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), features(pair, len(stored["light"])))
     # Row by row, the units stay in a CPU's cache.
     level, found, predicted = jax.lax.platform_dependent(
         rows, cpu=partial(jax.lax.map, along_row), default=jax.vmap(along_row)
@@ -103,12 +105,13 @@ def measure(model: Model, pair: Pair) -> Tree:
     }
 
 
-def features(pair: Pair) -> tuple[Array, Array]:
+def features(pair: Pair, most_bands: int = MOST_BANDS) -> tuple[Array, Array]:
     """Of the after image and the before: the bands [2, C, H, W], smoothed against speckle and padded, and the
     roughness [2, H, W], which is the variance that the smoothing took out nearby."""
-    padded = max(KINDS // 2, pair.before.shape[2], pair.after.shape[2])
+    images = [_binned(image, most_bands) for image in (pair.after, pair.before)]
+    padded = max(KINDS // 2, *(image.shape[2] for image in images))
     bands, detail = [], []
-    for image in (pair.after, pair.before):
+    for image in images:
         smooth = local_mean(image, pair.valid, BAND_SIGMA)
         bands.append(jnp.pad(jnp.moveaxis(smooth, -1, 0), ((0, padded - image.shape[2]), (0, 0), (0, 0))))
         detail.append(((image - smooth) ** 2).mean(axis=-1))
@@ -116,7 +119,19 @@ def features(pair: Pair) -> tuple[Array, Array]:
     return jnp.stack(bands).astype(jnp.float32), jnp.moveaxis(roughness, -1, 0).astype(jnp.float32)
 
 
-def draw(data: Tree, count: int) -> PixelSample:
+def _groups(bands: int, most: int) -> np.ndarray:
+    """For each band [C], which of at most so many runs of neighbours it is in."""
+    return np.arange(bands) * min(bands, most) // bands
+
+
+def _binned(image: Array, most: int) -> Array:
+    if image.shape[2] <= most:
+        return image
+    members = np.eye(most, dtype=np.float32)[_groups(image.shape[2], most)]
+    return jnp.matmul(image, members / members.sum(axis=0), precision="highest")
+
+
+def draw(data: Tree, count: int, most_bands: int = MOST_BANDS) -> PixelSample:
     """`count` places all over the valid pixels. Its shape is not the scene's, so the fit is the same at any size."""
     pair, pixels = Pair.of(data), data["pixels"]
     # The golden ratio spreads the places evenly, without lining them up in columns.
@@ -124,17 +139,23 @@ def draw(data: Tree, count: int) -> PixelSample:
     rows, cols = np.array(np.unravel_index(centres, pair.valid.shape))[:, None] + POINTS.T[..., None]
     points = np.ravel_multi_index((rows, cols), pair.valid.shape, mode="clip")
     points = np.where(pair.valid.ravel()[points], points, centres)
-    maps = map_pair(_stacked, (), pair, halo=REACH, label="sample")["features"]
+    maps = map_pair(_stacking(most_bands), (), pair, halo=REACH, label="sample")["features"]
     picked = np.moveaxis(maps.reshape(pair.valid.size, 2, -1)[points], (2, 3), (0, 1))
     places = data["places"].reshape(-1, 2)[centres].T
-    counts = np.array([pair.after.shape[2], pair.before.shape[2]], np.float32)
+    counts = np.array([pair.after.shape[2], pair.before.shape[2]], np.float32).clip(max=most_bands)
     return PixelSample._make((picked[:, :-1], picked[:, -1], places, counts))
 
 
-def _stacked(_: Any, pair: Pair) -> Tree:
-    bands, roughness = features(pair)
-    both = jnp.concatenate([bands, roughness[:, None]], axis=1)
-    return {"features": jnp.moveaxis(both.reshape(-1, *pair.valid.shape), 0, -1)}
+@cache
+def _stacking(most_bands: int) -> Callable[[Any, Pair], Tree]:
+    """The same function each time, so that it is compiled once."""
+
+    def stacked(_: Any, pair: Pair) -> Tree:
+        bands, roughness = features(pair, most_bands)
+        both = jnp.concatenate([bands, roughness[:, None]], axis=1)
+        return {"features": jnp.moveaxis(both.reshape(-1, *pair.valid.shape), 0, -1)}
+
+    return stacked
 
 
 def _checksum(data: Tree) -> np.uint32:
