@@ -10,7 +10,7 @@ SCREEN_TO_COLOUR = """([x, y]) => [...document.getElementById("map").getContext(
 
 
 @contextmanager
-def browser_page(address):
+def browser_page(address, **options):
     """Fails if a script does, or if anything is fetched from elsewhere."""
     playwright = pytest.importorskip("playwright.sync_api")
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
@@ -18,7 +18,7 @@ def browser_page(address):
         pytest.skip("needs Chromium")
     with playwright.sync_playwright() as driver:
         quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        page = driver.chromium.launch(executable_path=chromium, args=quiet).new_page()
+        page = driver.chromium.launch(executable_path=chromium, args=quiet).new_page(**options)
         page.set_default_timeout(120_000)
         playwright.expect.set_options(timeout=60_000)
         fetched, errors = [], []

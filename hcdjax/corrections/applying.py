@@ -18,7 +18,7 @@ from hcdjax.corrections.kinds import MovedKinds, lowered
 from hcdjax.corrections.propagation import HintedScore, HintFeatures
 from hcdjax.outputs.polygons import pixel_areas
 from hcdjax.outputs.zones import Zone
-from hcdjax.runs.detection import Detection, Maps, from_preview, histogram, preview_step
+from hcdjax.runs.detection import NO_DATA, Detection, Maps, from_preview, histogram, preview_step
 from hcdjax.runtime.progress import progress_bar
 from hcdjax.runtime.scratch import blank
 from hcdjax.tiling.regions import Regions
@@ -61,7 +61,7 @@ class Corrected:
     def nearest_kinds(self) -> np.ndarray:
         """For each pixel of the preview [h, w], the kind that lies nearest."""
         step = preview_step(self.detection.scene)
-        kinds = np.nan_to_num(self.detection.maps.kinds[::step, ::step])
+        kinds = np.nan_to_num(self.detection.maps.kinds[::step, ::step]) % NO_DATA
         return kinds[tuple(ndimage.distance_transform_edt(kinds == 0, return_distances=False, return_indices=True))]
 
 

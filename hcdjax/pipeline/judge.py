@@ -53,8 +53,8 @@ def judge(detection: Detection, is_checked: bool = False) -> list[str]:
     ]
     if config.method != "irmad" and _nearly_agree(detection):
         causes.append(
-            "The two images agree almost exactly, as two elevation models do. This method weighs a change against "
-            "the whole range of values, and may miss a small one. Use --config=irmad, which weighs it against the noise."
+            "The two images agree almost exactly, as two elevation models do. This method weighs a change against the "
+            "whole range of values, and may miss a small one. Use --config=irmad, which weighs it against the noise."
         )
     return [f"{'The unaided map is in doubt.' if is_checked else DOUBT} {cause}" for cause in causes]
 

@@ -98,3 +98,14 @@ def test_any_range_is_the_files_own_bytes():
             assert file.read(start, count) == content[start : start + count]
 
         check()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_remote_image_outlives_the_thread_that_opened_it():
+    with failing({}) as (site, _):
+        with ThreadPoolExecutor(1) as pool:
+            raster = pool.submit(Opener().raster, f"{site}/{write('a.tif', VALUES)}").result()
+        gc.collect()
+        np.testing.assert_array_equal(raster.read().squeeze(), VALUES.squeeze())
+        del raster
+        gc.collect()

@@ -1,14 +1,20 @@
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from PIL import Image
+from rasterio.warp import transform
 from scipy import ndimage
 
 import hcdjax
+from hcdjax.outputs import words
 from hcdjax.outputs.report import viewer
 from tests.browser import browser_page, colour_at, is_painted, on_screen
 from tests.helpers import small_pair, tiny_config, write_raster
+from tests.outputs.test_zones import write_zones
 
 NAME = '<img src=x onerror="document.title=1"> é & {{7*7}}.tif'
 
@@ -45,6 +51,7 @@ def test_the_report_in_a_browser(tmp_path):
         shown = set(page.locator("figcaption").all_text_contents())
         assert {"score", "confusion", "affinity prior", "ROC", "Losses: translate"} < shown
         expect(page.locator("figure .colour-bar")).to_be_visible()
+        page.locator("#map").scroll_into_view_if_needed()
 
         changed, spared = (on_screen(page, truth.shape, row, col) for row, col, _ in hints)
         assert (is_painted(page, changed), is_painted(page, spared)) == (True, False)
@@ -79,3 +86,57 @@ def test_the_report_in_a_browser(tmp_path):
 
         page.set_viewport_size({"width": 380, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+@pytest.fixture
+def handed_on(tmp_path):
+    (folder := tmp_path / "my images").mkdir()
+    files = [write_raster(folder / f"{i}.tif", image) for i, image in enumerate(small_pair()[:2])]
+    result = hcdjax.detect(*files, "irmad", zones=write_zones(tmp_path / "z.gpkg"), workdir=tmp_path / "run")
+    result = result.with_checks([(*at, small_pair()[2][tuple(at)] == 1) for at in result.places_to_check(40)])
+    return result.with_hints([(5, 5, True), (40, 60, False)])
+
+
+def test_numbers_are_short_and_have_no_exponent():
+    values = 1403.6769028049796, 37120.4, 999.7, 42.04, 0.000123456, -0.0, 100.0
+    assert list(map(words.numeral, values)) == ["1,404", "37,120", "1,000", "42", "0.000123", "0", "100"]
+
+
+def test_the_report_is_for_someone_else(handed_on, tmp_path):
+    text = re.sub(r"data:[^\"]*", "", (handed_on.workdir / "report.html").read_text())
+    assert [each for each in (str(tmp_path), "my images", "Do not trust") if each in text] == []
+    longitude, latitude = np.ravel(transform(handed_on.crs, "OGC:CRS84", [400_320], [4_999_760]))
+    assert f"around {latitude:.5f}° N, {longitude:.5f}° E" in text
+    pixels = ((handed_on.change_kind == 1) & (handed_on.change_map == 1)).sum()
+    assert float(re.search(r"([\d.]+) km², in the map", text)[1]) == pytest.approx(pixels / 1e4, rel=0.01)
+    assert pixels != pytest.approx((handed_on.change_kind == 1).sum(), rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_report_on_paper_on_a_phone_and_in_a_browser_without_scripts(handed_on, tmp_path):
+    address = (handed_on.workdir / "report.html").as_uri()
+    with browser_page(address, java_script_enabled=False) as (page, expect):
+        expect(page.locator("#sheet img")).to_be_visible()
+        expect(page.locator("#zones")).to_contain_text("Saint-Étienne, nord")
+        assert not page.is_visible("#regions")
+    with browser_page(address, has_touch=True, viewport={"width": 380, "height": 700}) as (page, expect):
+        page.wait_for_selector("#regions button")
+        page.locator("#map").scroll_into_view_if_needed()
+        box, start = page.locator("#map").bounding_box(), page.evaluate("scrollY")
+        touch = page.context.new_cdp_session(page)
+        for kind, y in [("touchStart", 250), *(("touchMove", y) for y in range(240, 100, -10)), ("touchEnd", None)]:
+            points = [{"x": 190, "y": box["y"] + y}] if y else []
+            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        page.wait_for_function(f"scrollY > {start} + 50")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 380
+        page.pdf(path=tmp_path / "report.pdf", format="A4")
+
+    if not shutil.which("pdftoppm"):
+        pytest.skip("needs Poppler")
+    text = subprocess.check_output(["pdftotext", tmp_path / "report.pdf", "-"], text=True)
+    assert ("Red is changed" in text.split("\f")[0], "Saint-Étienne" in text, "Opacity" in text) == (True, True, False)
+    subprocess.run(["pdftoppm", "-png", "-singlefile", tmp_path / "report.pdf", tmp_path / "first"], check=True)
+    red, green, blue = np.moveaxis(np.int_(Image.open(tmp_path / "first.png").convert("RGB")), -1, 0)
+    flagged = ndimage.binary_opening((red > 190) & (green < 100) & (blue > green), np.ones((13, 13)))
+    printed, mapped = (np.ptp(np.argwhere(each), axis=0) + 1 for each in (flagged, handed_on.change_map == 1))
+    assert printed[0] / printed[1] == pytest.approx(mapped[0] / mapped[1], rel=0.05)

@@ -83,4 +83,4 @@ def test_any_polygon_gets_its_row_with_all_its_fields(tmp_path):
     result.with_kinds([1])
     assert [(row["name"], len(row)) for row in rows()] == [(f"d{i}", 4) for i in range(5)]
     path.write_text("{")
-    assert result.with_kinds([2]).metrics["aid"] and not (tmp_path / "run/zones.csv").exists()
+    assert result.with_kinds([]).metrics["aid"] and not (tmp_path / "run/zones.csv").exists()

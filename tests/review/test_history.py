@@ -15,6 +15,7 @@ import shapely
 from numpy.testing import assert_array_equal
 
 from hcdjax.corrections.hints import read_hints
+from hcdjax.data.datasets.simulated import simulate
 from hcdjax.review import opened
 from hcdjax.review.editor import Editor
 from tests.corrections.test_hints import EXPECTED, LAT, LAT2, LON, LON2, PLACED, triples
@@ -66,7 +67,11 @@ def rewritten(source, path, keep=slice(None), **fields):
     """As geopandas does: only the features outlast it."""
     meta, _, shapes, values = pyogrio.raw.read(source)
     columns = dict(zip(meta["fields"], values, strict=True)) | {name: np.array(x, object) for name, x in fields.items()}
-    about = {"crs": meta["crs"], "geometry_type": "Point"}
+    about = {
+        "crs": meta["crs"],
+        "geometry_type": "Point",
+        "layer_options": {"GEOMETRY": "AS_WKT"} if path.suffix == ".csv" else {},
+    }
     pyogrio.raw.write(path, shapes[keep], [each[keep] for each in columns.values()], list(columns), **about)
     return path
 
@@ -137,7 +142,7 @@ def test_up_to_date_is_a_matter_of_content(run, tmp_path):
         shutil.copy2(path, tmp_path / "two.geojson")
     for name, count in (("one", 1), ("two", 2)):
         shutil.copyfile(tmp_path / f"{name}.geojson", path)
-        os.utime(path, [0 if name == "one" else 2**31] * 2)
+        os.utime(path, (0 if name == "one" else 2**31,) * 2)
         with opened(run.workdir, None, {}) as editor:
             assert (len(pins(editor)), editor.state()["saved"]) == (count, name == "two")
     assert len(read_hints(run.workdir / "hints-1.geojson", PLACED)) == 2
@@ -163,14 +168,16 @@ def test_arrow_keys_on_the_threshold_are_one_step(editor):
     assert [editor.undo() or editor.threshold, editor.redo() or editor.threshold] == [0.2, 0.31]
 
 
-def test_a_lower_threshold_brings_back_nothing_that_was_left_out(run, editor):
-    for kind in editor.state()["kinds"]:
-        editor.switch(kind, False)
-    editor.cut_at(0.05)
-    saved(editor)
-    assert not (read_band(run.workdir / "change_map.tif") == 1).any()
-    editor.switch(1, True)
-    saved(editor)
+def test_a_lower_threshold_brings_back_nothing_that_was_left_out(tmp_path):
+    run = make_run(tmp_path, simulate(120, 160))
+    with opened(run.workdir, None, {}) as editor:
+        for kind in editor.state()["kinds"]:
+            editor.switch(kind, False)
+        editor.cut_at(0.05)
+        saved(editor)
+        assert not (read_band(run.workdir / "change_map.tif") == 1).any()
+        editor.switch(1, True)
+        saved(editor)
     flagged = read_band(run.workdir / "change_map.tif") == 1
     assert set(np.unique(run.change_kind[flagged])) == {0, 1}
     first, second, *_ = json.loads((run.workdir / "metrics.json").read_text())["kinds"]

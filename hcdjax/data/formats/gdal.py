@@ -1,5 +1,7 @@
 """Reads what GDAL knows: GeoTIFF, JPEG 2000, VRT, ENVI, PNG, BMP, JPEG and more."""
 
+import contextvars
+import inspect
 import io
 import logging
 import os
@@ -10,8 +12,9 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import rasterio
@@ -93,7 +96,30 @@ def _open_remote(address: str) -> DatasetReader:
             raise FileNotFoundError(path)
         return file.open()
 
-    return rasterio.open(name, opener=opener)
+    return _DatasetInContext(name, opener)
+
+
+class _DatasetInContext:
+    """A dataset that any thread may use and drop.
+
+    rasterio keeps an opener and its open files in context variables. They would be freed with the thread that opened
+    the dataset, while GDAL still reads them.
+    """
+
+    def __init__(self, name: str, opener: Callable[..., io.RawIOBase]) -> None:
+        self._context = contextvars.copy_context()
+        self._dataset = self._context.run(rasterio.open, name, opener=opener)
+        self.close = weakref.finalize(self, self._context.run, self._dataset.close)
+
+    def __getattr__(self, name: str) -> Any:
+        found = self._context.copy().run(getattr, self._dataset, name)
+        return partial(self._context.copy().run, found) if inspect.isroutine(found) else found
+
+    def __enter__(self) -> "_DatasetInContext":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
 
 def read_gdal(

@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from typing import TypeVar
 
 from hcdjax.data.formats.network import public, unreachable
@@ -20,7 +19,7 @@ MOST_WHOLE_BYTES = 2**27  # Of a document, or of an image from a server that ser
 LEAST_RANGE, MOST_READ_AHEAD, KEPT_RANGES = 2**14, 2**21, 8
 Value = TypeVar("Value")
 logger = logging.getLogger(__name__)
-_failures: ContextVar[list[BaseException]] = ContextVar("failures")
+_thread = threading.local()
 
 
 def with_retries(attempt: Callable[[], Value], name: str) -> Value:
@@ -139,7 +138,8 @@ class _Handle(io.RawIOBase):
         return self._position
 
     def read(self, size: int = -1) -> bytes:
-        failures = _failures.get([])
+        if (failures := getattr(_thread, "failures", None)) is None:
+            failures = []
         try:
             content = b"" if failures else self._file.read(self._position, self._file.size if size < 0 else size)
         except (InputError, KeyboardInterrupt) as error:
@@ -153,10 +153,10 @@ class _Handle(io.RawIOBase):
 def raising_failures() -> Iterator[None]:
     """Raises what a `RemoteFile` met within the block, whatever GDAL made of the missing bytes."""
     failures: list[BaseException] = []
-    token = _failures.set(failures)
+    outer, _thread.failures = getattr(_thread, "failures", None), failures
     try:
         yield
     finally:
-        _failures.reset(token)
+        _thread.failures = outer
         if failures:
             raise failures[0] from None
