@@ -10,6 +10,7 @@ from hcdjax.errors import InputError
 from hcdjax.pair import DATES, Pair
 
 STATISTICS_PIXELS = 2**19
+CHUNK_VALUES = 2**18  # That stay in a CPU's cache while each band is picked from among them.
 UNITS = ("", "dB", "power", "amplitude", "linear")  # Stored models hold an index into these.
 LINEAR = UNITS[2:]
 LONG_TAIL = 2.0  # The skewness of single-look radar intensity.
@@ -34,14 +35,19 @@ class Scaling(NamedTuple):
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         """[..., input_bands] → [..., C] float32."""
-        result = np.empty((*image.shape[:-1], len(self.bands)), np.float32)
-        for i, band in enumerate(self.bands):
-            (start, end), (low, high) = self.knots[i], self.levels[i]
-            values = np.subtract(_logarithm(image[..., band], *self.logs[i]), start, dtype=np.float64)
-            values *= (high - low) / (end - start or 1.0)
-            values += low
-            result[..., i] = values.clip(low, high, out=values)
-        return result
+        pixels = image.reshape(-1, image.shape[-1])
+        result, chunk = (
+            np.empty((len(pixels), len(self.bands)), np.float32),
+            max(CHUNK_VALUES // image.shape[-1], 2**12),
+        )
+        for at in (slice(first, first + chunk) for first in range(0, len(pixels), chunk)):
+            for i, band in enumerate(self.bands):
+                (start, end), (low, high) = self.knots[i], self.levels[i]
+                values = np.subtract(_logarithm(pixels[at, band], *self.logs[i]), start, dtype=np.float64)
+                values *= (high - low) / (end - start or 1.0)
+                values += low
+                result[at, i] = values.clip(low, high, out=values)
+        return result.reshape(*image.shape[:-1], len(self.bands))
 
 
 def scale(pair: Pair, before: Scaling, after: Scaling) -> Pair:
@@ -51,7 +57,12 @@ def scale(pair: Pair, before: Scaling, after: Scaling) -> Pair:
 def fit_scalings(pair: Pair, kind: str, log: Mapping[str, str], units: Sequence[str]) -> list[Scaling]:
     """`fit_scaling` for both dates. `log` is by date."""
     dates = zip(DATES, pair[:2], units, strict=True)
-    return [fit_scaling(image[pair.valid], date, kind, log[date], unit) for date, image, unit in dates]
+    return [fit_scaling(valid_pixels(image, pair.valid), date, kind, log[date], unit) for date, image, unit in dates]
+
+
+def valid_pixels(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """[H, W, C] → [n, C], without a copy if all are valid."""
+    return image.reshape(valid.size, -1) if valid.all() else image[valid]
 
 
 def fit_scaling(pixels: np.ndarray, role: str, kind: str = "clip", log: str = "auto", unit: str = "") -> Scaling:
@@ -62,7 +73,7 @@ def fit_scaling(pixels: np.ndarray, role: str, kind: str = "clip", log: str = "a
     `log` is "yes", "no", or "auto" for radar whose `unit` is linear and any other image with a long bright tail.
     """
     bands = _informative_bands(pixels, role)
-    columns = pixels[:: -(-len(pixels) // STATISTICS_PIXELS), bands].T.astype(np.float64)
+    columns = pixels[:: -(-len(pixels) // STATISTICS_PIXELS), bands].T.astype(np.float64, order="C")
     if log == "yes" and columns.min() < 0:
         raise InputError(f"The {role} image has negative values, so it may be in dB. Set --config.log.{role}=no.")
     linear = unit in LINEAR or (unit != "dB" and np.median([skewness(x) for x in columns]) > LONG_TAIL)
@@ -90,8 +101,8 @@ def _informative_bands(pixels: np.ndarray, role: str) -> list[int]:
     distinct: list[int] = []
     with np.errstate(all="ignore"):  # A constant band has no correlation.
         likeness = np.atleast_2d(np.corrcoef(pixels[:: -(-len(pixels) // 2**15)].T)) if len(pixels) > 1 else np.eye(1)
-    for band, column in enumerate(pixels.T):
-        if column.min() < column.max() and not (likeness[band, distinct] > 1 - 1e-8).any():
+    for band in np.flatnonzero(pixels.min(axis=0) < pixels.max(axis=0)).tolist():
+        if not (likeness[band, distinct] > 1 - 1e-8).any():
             distinct.append(band)
     if not distinct:
         raise InputError(
@@ -119,7 +130,7 @@ def _floor(heights: np.ndarray) -> float:
 def skewness(values: np.ndarray) -> float:
     """Of all but the brightest thousandth, so that a few glints do not decide."""
     values = np.minimum(values, np.quantile(values, 0.999))
-    return float(np.mean((values - values.mean()) ** 3) / (values.std() ** 3 or 1.0))
+    return float(np.mean((centred := values - values.mean()) * centred**2) / (values.std() ** 3 or 1.0))
 
 
 def guess_unit(image: np.ndarray) -> str:

@@ -13,7 +13,7 @@ from hcdjax.data.scene import Scene
 from hcdjax.data.units import converted
 from hcdjax.errors import InputError
 from hcdjax.pair import DATES, Pair
-from hcdjax.scaling import Scaling, fit_scalings, scale
+from hcdjax.scaling import Scaling, fit_scalings, scale, valid_pixels
 
 OTHER_SCALE, OTHER_GAIN = 20, 2.5  # By these factors in both spread and size, an image is refused or doubted.
 MOSTLY = 0.5
@@ -25,7 +25,7 @@ def scaled_sample(scene: Scene, config: ConfigDict) -> tuple[Pair, tuple[Scaling
     pair, rasters = Pair(*scene.sample(config.sample_pixels, scene.read)), (scene.before, scene.after)
     scalings = fit_scalings(pair, config.scaling, config.log, [raster.unit for raster in rasters])
     before, after = (
-        scaling._replace(source=scaling.source | _source(raster, image[pair.valid], scene.reading))
+        scaling._replace(source=scaling.source | _source(raster, valid_pixels(image, pair.valid), scene.reading))
         for scaling, raster, image in zip(scalings, rasters, pair[:2], strict=True)
     )
     return scale(pair, before, after), (before, after)

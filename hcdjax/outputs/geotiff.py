@@ -25,7 +25,7 @@ COLOURS = {
     **{value: (*bytes.fromhex(colour[1:]), 255) for value, colour in enumerate(PALETTE, 1)},
     NO_DATA: (0, 0, 0, 0),
 }
-ROOM = 1.5  # That writing needs at least, as a multiple of the raw pixels.
+ROOM = 2.7  # Times the raw pixels: the plain copy, its overviews, and a COG of both that may hardly compress.
 
 
 def write_geotiff(path: Path, grid: Grid, read: Callable[[Window], np.ndarray]) -> None:

@@ -14,7 +14,7 @@ from hcdjax.data.raster import Raster
 from hcdjax.data.scene import Scene
 from hcdjax.ops.alignment import Field, Shift, correlate, displaced, edge_directions, fit_field, peak
 from hcdjax.pair import Pair
-from hcdjax.tiling.window import Window, cut
+from hcdjax.tiling.window import MANY_BANDS, Window, cut
 
 LEAST_GAIN = 3.0  # In deviations of chance. Resampling blurs, so a move has to improve the match beyond doubt.
 NEAR = 4.0  # Up to this displacement, a pixel whose source has no data keeps its own value.
@@ -73,7 +73,10 @@ def align(scene: Scene, config: ConfigDict) -> Aligned:
         return _unmoved(scene)
     reference = config.align.reference
     role = "after" if reference == "before" else "before"
-    whole = scene.read() if scene.grid.window.pixels <= SMALL_PIXELS else None  # Its blocks overlap many times.
+    is_small = (
+        scene.grid.window.pixels * max(scene.before.bands + scene.after.bands, MANY_BANDS) <= SMALL_PIXELS * MANY_BANDS
+    )
+    whole = scene.read() if is_small else None  # Its blocks overlap many times.
 
     def read(window: Window) -> Pair:
         pair = Pair(*(cut(x, window, 0) for x in whole)) if whole else scene.read(window)
@@ -204,7 +207,7 @@ def _peaks(surfaces: np.ndarray) -> Shift:
 
 def _block(read: Callable[[Window], Pair], row: int, col: int) -> _Block:
     pair = read(Window(row - BLOCK // 2, col - BLOCK // 2, BLOCK, BLOCK).grown(REACH))
-    reference, moving = _edges(*pair)
+    reference, moving = jax.block_until_ready(_edges(*pair))  # Or all blocks' bands would wait in memory.
     return _Block(reference, moving, np.array([row, col], np.float32))
 
 

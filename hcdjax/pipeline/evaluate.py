@@ -7,6 +7,7 @@ from hcdjax.data.scene import Scene
 from hcdjax.pipeline.align import Aligned
 from hcdjax.pipeline.judge import judge
 from hcdjax.runs.detection import NO_DATA, Detection, Maps
+from hcdjax.tiling.tiles import for_bands
 from hcdjax.training.method import with_reach
 from hcdjax.training.scoring import tile_function
 
@@ -21,7 +22,11 @@ def doubts(detection: Detection, is_checked: bool = False) -> list[str]:
     return [
         *read,
         *aligning,
-        *([seams] if seams and max(scene.extent.shape) > detector.config.tile else []),
+        *(
+            [seams]
+            if seams and max(scene.extent.shape) > for_bands(detector.config.tile, sum(detector.sizes[:2]))
+            else []
+        ),
         *detector.method.doubts(detector.model),
         *([] if scene.is_one_image else judge(detection, is_checked)),
     ]

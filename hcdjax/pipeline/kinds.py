@@ -70,9 +70,12 @@ def _offered(pixels: np.ndarray) -> list[int]:
 
 
 def _standardised(image: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """[h, w, C], in deviations of the scene."""
+    """[h, w, C], in deviations of the scene. In place."""
     sample = image.reshape(known.size, -1)[maths.spread(known, 4000)]
-    return (image - sample.mean(axis=0)) / (sample.std(axis=0) + 1e-6) if len(sample) else image
+    if len(sample):
+        image -= sample.mean(axis=0)
+        image /= sample.std(axis=0) + 1e-6
+    return image
 
 
 def _appearance(dates: list[np.ndarray]) -> np.ndarray:

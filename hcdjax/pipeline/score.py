@@ -19,6 +19,7 @@ from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS, Detection, Map
 from hcdjax.runs.model import Detector
 from hcdjax.runtime.scratch import blank
 from hcdjax.tiling.pairs import map_pair_tiles
+from hcdjax.tiling.tiles import for_bands
 from hcdjax.tiling.window import Overview, Window, overview
 from hcdjax.training.method import with_reach
 from hcdjax.training.model import Tree
@@ -58,7 +59,8 @@ def score(detection: Detection, data: Tree | None, scratch: Path | None) -> Dete
 def _in_tiles(detector: Detector, read: Reader, extent: Window, everywhere: bool) -> Iterator[tuple[Window, Tree]]:
     config, model = detector.config, with_reach(detector.method, detector.model)
     function, reach = tile_function(detector.method.measure, model, detector.sizes[:2], config.smoothing)
-    options = {"halo": reach.halo, "stride": reach.stride, "size": config.tile, "everywhere": everywhere}
+    size = for_bands(config.tile, sum(detector.sizes[:2]))
+    options = {"halo": reach.halo, "stride": reach.stride, "size": size, "everywhere": everywhere}
     return map_pair_tiles(function, model, read, extent, label="score", **options)
 
 

@@ -18,7 +18,7 @@ from hcdjax.pair import DATES, Pair
 from hcdjax.runs.checkpoints import checksum, load_tree, save_tree
 from hcdjax.runs.released.models import with_former_scoring
 from hcdjax.scaling import Scaling, scale
-from hcdjax.tiling.window import Window
+from hcdjax.tiling.window import MANY_BANDS, Window
 from hcdjax.training.method import Method, Sizes, empty_model, with_reach
 from hcdjax.training.model import Model, Tree
 
@@ -47,7 +47,15 @@ class Detector:
         return self.model.params
 
     def read(self, scene: Scene, window: Window) -> Pair:
-        return scale(scene.read(window), *self.scalings)
+        """The scaled pair. Many bands are read in strips, so that they are not held both raw and scaled."""
+        if (bands := scene.before.bands + scene.after.bands) <= MANY_BANDS:
+            return scale(scene.read(window), *self.scalings)
+        images = (np.empty((*window.shape, len(scaling.bands)), np.float32) for scaling in self.scalings)
+        result = Pair(*images, np.empty(window.shape, bool))  # type: ignore[call-arg]
+        for strip in window.strips(bands):
+            for whole, part in zip(result, scale(scene.read(strip), *self.scalings), strict=True):
+                whole[strip.shifted(-window.top, -window.left).slices] = part
+        return result
 
     def check(self, scene: Scene) -> None:
         expected = tuple(int(scaling.input_bands) for scaling in self.scalings)

@@ -12,7 +12,7 @@ from jax import lax
 from hcdjax.ops.filters import FILL_SIGMA, blur_radius, fill_gaps
 from hcdjax.ops.tracing import is_traced
 from hcdjax.pair import Pair
-from hcdjax.tiling.tiles import TILE, Arrays, even_tiles, map_tiles
+from hcdjax.tiling.tiles import TILE, Arrays, even_tiles, for_bands, map_tiles
 from hcdjax.tiling.window import Window, cut
 
 FILL_MARGIN = blur_radius(FILL_SIGMA)
@@ -46,7 +46,7 @@ def map_pair(
     Concrete tiles are shared out over the devices, and give NumPy. Under a transformation, the same tiles are taken
     by one traced loop.
     """
-    area = Window(0, 0, *pair.valid.shape)
+    area, size = Window(0, 0, *pair.valid.shape), for_bands(size, pair.before.shape[2] + pair.after.shape[2])
     if is_traced((shared, pair)):
         return _traced_map(partial(_masked(function), shared), pair, even_tiles(area, size, stride), halo + FILL_MARGIN)
     pair, whole = jax.device_get(pair), {}

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from hcdjax.tiling import devices
-from hcdjax.tiling.window import Window
+from hcdjax.tiling.window import MANY_BANDS, Window
 
 TILE = 512
 SMALL_SIDES = 80, 160, 320  # A small scene is padded to one of these squares, so that many share a compiled program.
@@ -36,6 +36,11 @@ def split(area: Window, size: int, stride: int = 1) -> list[Window]:
     height, width = (side(small[0] if small else length) for length in area.shape)
     rows, cols = range(area.top, area.bottom, height), range(area.left, area.right, width)
     return [Window(top, left, height, width) for top in rows for left in cols]
+
+
+def for_bands(size: int, bands: int) -> int:
+    """A tile's side, made smaller where the bands are many, so that its memory does not grow with them."""
+    return min(size, max(round(size * math.sqrt(MANY_BANDS / bands)), SMALL_SIDES[0]))
 
 
 def even_tiles(area: Window, size: int, stride: int) -> list[Window]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+MANY_BANDS = 32  # Beyond these, work is done on fewer pixels at a time.
 STRIP_PIXELS = 2**21
 
 
@@ -72,7 +73,9 @@ def read_padded(
     if inside != window:
         result[...] = fill
     if inside.pixels:
-        result[inside.shifted(-window.top, -window.left).slices] = read(inside)
+        # In strips, since `read` may need several times the memory of what it gives.
+        for strip in inside.strips(shape[2]) if shape[2:] and shape[2] > MANY_BANDS else [inside]:
+            result[strip.shifted(-window.top, -window.left).slices] = read(strip)
     return result
 
 

@@ -5,7 +5,6 @@ import subprocess
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from PIL import Image
 from rasterio.warp import transform
 from scipy import ndimage
 
@@ -94,7 +93,7 @@ def handed_on(tmp_path):
     files = [write_raster(folder / f"{i}.tif", image) for i, image in enumerate(small_pair()[:2])]
     result = hcdjax.detect(*files, "irmad", zones=write_zones(tmp_path / "z.gpkg"), workdir=tmp_path / "run")
     result = result.with_checks([(*at, small_pair()[2][tuple(at)] == 1) for at in result.places_to_check(40)])
-    return result.with_hints([(5, 5, True), (40, 60, False)])
+    return result.with_hints([(*np.argwhere(result.change_map == 1)[150], False)])
 
 
 def test_numbers_are_short_and_have_no_exponent():
@@ -131,12 +130,10 @@ def test_the_report_on_paper_on_a_phone_and_in_a_browser_without_scripts(handed_
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
         page.pdf(path=tmp_path / "report.pdf", format="A4")
 
-    if not shutil.which("pdftoppm"):
+    if not shutil.which("pdfimages"):
         pytest.skip("needs Poppler")
     text = subprocess.check_output(["pdftotext", tmp_path / "report.pdf", "-"], text=True)
     assert ("Red is changed" in text.split("\f")[0], "Saint-Étienne" in text, "Opacity" in text) == (True, True, False)
-    subprocess.run(["pdftoppm", "-png", "-singlefile", tmp_path / "report.pdf", tmp_path / "first"], check=True)
-    red, green, blue = np.moveaxis(np.int_(Image.open(tmp_path / "first.png").convert("RGB")), -1, 0)
-    flagged = ndimage.binary_opening((red > 190) & (green < 100) & (blue > green), np.ones((13, 13)))
-    printed, mapped = (np.ptp(np.argwhere(each), axis=0) + 1 for each in (flagged, handed_on.change_map == 1))
-    assert printed[0] / printed[1] == pytest.approx(mapped[0] / mapped[1], rel=0.05)
+    listed = subprocess.check_output(["pdfimages", "-list", tmp_path / "report.pdf"], text=True).splitlines()[2].split()
+    (number, _, _, width, height), (across, down) = listed[:5], map(int, listed[-4:-2])  # In pixels for an inch.
+    assert (number, width, height, across == down, 64 / across > 5) == ("1", "64", "48", True, True)
