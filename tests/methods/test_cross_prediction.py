@@ -179,3 +179,19 @@ def test_a_config_with_only_the_released_fields_runs(scene, plain):
 
 def test_real_radar_and_optical_pair(data_dir):
     assert hcdjax.run(hcdjax.load_dataset("yellow_river", data_dir, download=False)).metrics["kappa"] > 0.78
+
+
+def test_many_bands_give_the_map_of_few(scene, plain):
+    before = np.repeat(scene[0], 12, axis=2) * np.random.default_rng(0).normal(1, 0.01, (*SIZE, 12 * scene[0].shape[2]))
+    result = hcdjax.detect(before, scene[1], truth=scene[2])
+    assert (before.shape[2] > 32, len(result.model.model.constants["light"])) == (True, 32)
+    assert result.metrics["kappa"] > plain.metrics["kappa"] - 0.05
+
+
+def test_points_to_another_method_for_two_elevation_models():
+    rng, heap = np.random.default_rng(0), disc(100, 100, 9)
+    ground = 400 + 300 * ndimage.gaussian_filter(rng.standard_normal(SIZE), 14)
+    before, after = (ground + rng.normal(0, 0.05, SIZE) + 2 * heap * later for later in (0, 1))
+    assert warned(hcdjax.detect(before, after), "--config=irmad")
+    result = hcdjax.detect(before, after, "irmad", truth=heap)
+    assert (result.metrics["kappa"] > 0.8, warned(result, "elevation")) == (True, False)
