@@ -28,6 +28,7 @@ from hcdjax.runs.folder import UNAIDED, stored_metrics
 from hcdjax.runtime.files import sha256
 from hcdjax.runtime.progress import timed
 
+LEAST_ANSWERS = 10  # From which a checked sample says more than the warnings do.
 logger = logging.getLogger(__name__)
 
 
@@ -73,7 +74,7 @@ def _metrics(current: Corrected) -> dict[str, Any]:
     """The figures, and the `warnings`, which are also logged. `unaided` holds the figures without corrections."""
     detection, corrections = current.detection, current.corrections
     scene, checks = detection.scene, current.checks if current.checks and current.checks.answers else None
-    is_checked = bool(checks and set(checks.answers.values()) - {None})
+    is_checked = bool(checks and sum(answer is not None for answer in checks.answers.values()) >= LEAST_ANSWERS)
     warnings = doubts(detection, is_checked) + (biases(current, checks) if checks else [])
     for warning in warnings:
         logger.warning("%s", warning)

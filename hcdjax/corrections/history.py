@@ -8,6 +8,7 @@ import hashlib
 import itertools
 import json
 import logging
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
@@ -66,7 +67,9 @@ class _Seen:
 
     text: str | None = None  # As it last was, a character for each byte.
     notes: Notes = field(default_factory=dict)
-    revisions: dict[str, int] = field(default_factory=dict)  # How many actions there were when it last had each.
+    revisions: dict[str, int] = field(
+        default_factory=dict
+    )  # How many actions there were when it last had each, in order.
     digests: list[str] = field(default_factory=list)  # Of every text that it has had.
 
 
@@ -110,7 +113,8 @@ class Log:
                 past.append(future.pop())
             else:
                 earlier = past.pop() if kind == "more" and past and past[-1].keys() == changes.keys() else changes
-                past, future = [*past, {key: [earlier[key][0], new] for key, (_, new) in changes.items()}], []
+                step = {key: [earlier[key][0], new] for key, (_, new) in changes.items() if earlier[key][0] != new}
+                past, future = [*past, step] if step else past, []
         return past, future
 
 
@@ -134,20 +138,18 @@ class History:
         return self._snapshot
 
     def record(self, values: Values, source: Source, notes: Notes, kind: Kind = "edit") -> None:
-        earlier = self.current()
+        earlier, is_move = self.current(), kind in ("undo", "redo")
         changes = differences(earlier.values, values)
-        if not changes and not _missing(notes, earlier.notes) and notes.keys() <= earlier.notes.keys():
+        if not (changes or is_move or _further(notes, earlier.notes)):
             return
         log = Log.of(self._path.parent)
-        if changes:
-            removed = {
-                key: earlier.notes[key] for key, (_, new) in changes.items() if new is None and key in earlier.notes
-            }
+        if changes or is_move:
+            removed = {key: earlier.notes.get(key, {}) for key, (_, new) in changes.items() if new is None}
             log.actions.append(Action(self._name, source, kind, changes, removed))
-        later = self._format.render(earlier, values, notes, _revision(log))
+        later = self._format.render(earlier, values, notes, _revision(log, notes))
         # The page shows what it replaces, and can undo it.
-        replaced = {key for key in _replaced(changes) if source != "page" and key not in self._format.settings}
-        self._keep(earlier.text, replaced, _missing(earlier.notes, later.notes), "This edit")
+        is_loss = source != "page" and _replaced(changes) - set(self._format.settings)
+        self._keep(earlier.text, _replaced(changes) if is_loss else set(), earlier.notes, later, "This edit")
         self._snapshot = self._stored(log, later, write=True)
 
     def steps(self) -> tuple[list[Changes], list[Changes]]:
@@ -161,8 +163,10 @@ class History:
         step = steps[-1] if kind == "redo" else {key: change[::-1] for key, change in steps[-1].items()}
         actions = [action for action in Log.of(self._path.parent).actions if action.file == self._name]
         notes = {key: action.notes[key] for action in actions for key in action.notes.keys() & step.keys()}
-        back = {key: each for key, each in notes.items() if step[key][0] is None}
-        self.record(applied(self.current().values, step), "page", back, kind)
+        back = {key: each for key, each in notes.items() if each and step[key][0] is None}
+        if (possible := self._possible(self.current(), step)) != step:
+            self._tell(f"A later edit of {self._name} contradicts that step, which is passed over where it does.")
+        self.record(applied(self.current().values, possible), "page", back, kind)
         return step
 
     def _followed(self, found: Snapshot) -> Snapshot:
@@ -176,45 +180,64 @@ class History:
         last = None if seen.text is None else seen.text.encode("latin-1")
         if last == found.text and not differences(ours, found.values):
             return found
-        later = found
-        if restored := differences(found.values, merged := self._merged(log, seen, found)):
-            with suppress(InputError):  # The two contradict each other, so the file's own values hold.
-                later = self._format.render(found, merged, {}, _revision(log, merged))
-                self._tell(f"{self._name} was saved without {self._format.in_words(restored)}, now merged back in.")
+        later, (unseen, notes) = found, self._unseen(log, seen, found)
+        if (unseen := self._possible(found, unseen)) or notes:
+            values = applied(found.values, unseen)
+            with suppress(InputError):  # The notes are of places that the file no longer has.
+                later = self._format.render(found, values, notes, _revision(log, values, notes))
+                edits = f"edits of {self._format.in_words(unseen)}" if unseen else "additions"
+                self._tell(f"{self._name} was saved without the latest {edits}. Those are merged back in.")
+                self._keep(found.text, set(), found.notes, later, "That merge")
         if changes := differences(ours, later.values):
             log.actions.append(Action(self._name, "file", "edit", changes, {}))
-        self._keep(last, _replaced(changes), _missing(seen.notes, later.notes), f"The change to {self._name}")
+        self._keep(last, _replaced(changes), seen.notes, later, f"The change to {self._name}")
         return self._stored(log, later, write=later is not found)
 
-    def _merged(self, log: Log, seen: _Seen, found: Snapshot) -> Values:
-        """The file's values, and those of hcdjax's own edits that its writer cannot have seen.
+    def _unseen(self, log: Log, seen: _Seen, found: Snapshot) -> tuple[Changes, Notes]:
+        """Those of hcdjax's own edits that the file's writer cannot have seen.
 
         A text that the file has had before was put back on purpose, and so counts as it is.
         """
-        ours = log.values(self._name)
-        unseen = set(self._format.settings) - found.values.keys()
-        if found.revision in seen.revisions and _digest(found.text) not in seen.digests:
-            count = seen.revisions[found.revision]
+        ours, keys, notes = log.values(self._name), set(self._format.settings) - found.values.keys(), {}
+        if found.revision in list(seen.revisions)[:-1] and _digest(found.text) not in seen.digests:
+            count = seen.revisions[str(found.revision)]
             own = [each for each in log.actions[count:] if each.file == self._name and each.source != "file"]
             theirs = differences(log.values(self._name, count), found.values)
-            unseen |= {key for action in own for key in action.changes} - theirs.keys()
-        return applied(found.values, {key: [None, ours.get(key)] for key in (*ours, *unseen) if key in unseen})
+            keys |= {key for action in own for key in action.changes} - theirs.keys()
+            kept = {key: {**each, **found.notes.get(key, {})} for key, each in seen.notes.items() if key not in theirs}
+            notes = _further(kept, found.notes)
+        return {key: change for key, change in differences(found.values, ours).items() if key in keys}, notes
+
+    def _possible(self, snapshot: Snapshot, changes: Changes) -> Changes:
+        """Without those that contradict what the file holds."""
+
+        def fits(some: Changes) -> bool:
+            with suppress(InputError):
+                return bool(self._format.render(snapshot, applied(snapshot.values, some), {}, ""))
+            return False
+
+        if not changes or fits(changes):
+            return changes
+        removals = {key: change for key, change in changes.items() if change[1] is None}
+        return {key: change for key, change in changes.items() if fits(removals | {key: change})}
 
     def _stored(self, log: Log, snapshot: Snapshot, write: bool) -> Snapshot:
         """The file goes first. If the log then fails, the file's edit is followed like any other."""
         seen = log.files.setdefault(self._name, _Seen())
         seen.text = None if snapshot.text is None else snapshot.text.decode("latin-1")
-        seen.notes = {key: each for key, each in snapshot.notes.items() if each}
+        seen.notes = snapshot.notes
         seen.digests.append(_digest(snapshot.text))
-        seen.revisions |= {snapshot.revision: len(log.actions)} if snapshot.revision else {}
+        seen.revisions.pop(snapshot.revision or "", None)
+        seen.revisions[snapshot.revision or ""] = len(log.actions)
         if jax.process_index() == 0:
             if write:
                 self._path.unlink() if snapshot.text is None else write_in_place(self._path, snapshot.text)
             log.save(self._path.parent)
         return snapshot
 
-    def _keep(self, text: bytes | None, keys: set[str], loses_notes: bool, cause: str) -> None:
-        if text is None or not (keys or loses_notes) or jax.process_index():
+    def _keep(self, text: bytes | None, keys: set[str], notes: Notes, later: Snapshot, cause: str) -> None:
+        """Copies an earlier text, if the `later` one replaces those keys or lacks any of its notes."""
+        if text is None or not (keys or _counted(notes) - _counted(later.notes)) or jax.process_index():
             return
         spares = (path for path in self._path.parent.glob(f"{self._path.stem}-*{self._path.suffix}") if path.is_file())
         if not (spare := next((path for path in spares if path.read_bytes() == text), None)):
@@ -256,12 +279,21 @@ def _replaced(changes: Changes) -> set[str]:
     return {key for key, (old, _) in changes.items() if old is not None}
 
 
-def _missing(notes: Notes, others: Notes) -> bool:
-    """Whether any note is not among the others. A table has only text, so they are compared as that."""
-    return any(str(x) != str(others.get(key, {}).get(name)) for key, each in notes.items() for name, x in each.items())
+def _further(notes: Notes, known: Notes) -> dict[str, Any]:
+    """Those that add to what is known."""
+    return {
+        key: each
+        for key, each in notes.items()
+        if key not in known or _counted({key: each}) - _counted({key: known[key]})
+    }
 
 
-def _revision(log: Log, *more: Values) -> str:
+def _counted(notes: Notes) -> Counter[tuple[str, str]]:
+    """A table has only text, so notes are compared as that."""
+    return Counter((name, str(value)) for each in notes.values() for name, value in each.items())
+
+
+def _revision(log: Log, *more: Any) -> str:
     return _digest(json.dumps([log.actions, *more]).encode())
 
 

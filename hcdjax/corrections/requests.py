@@ -13,13 +13,14 @@ from hcdjax.corrections.applying import Corrected
 from hcdjax.corrections.checks import SAMPLES_FOLDER, Check, Checked, read_checks
 from hcdjax.corrections.choices import Corrections
 from hcdjax.corrections.hints import Hints, check_data, read_hints
+from hcdjax.corrections.history import LOG
 from hcdjax.corrections.store import CorrectionsFile, set_aside
 from hcdjax.data.raster import Grid
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.outputs.zones import Zone, read_zones
 from hcdjax.runs.detection import Detection
-from hcdjax.runs.folder import CHECKS_FILE, HINTS_FILE
+from hcdjax.runs.folder import CHECKS_FILE, HINTS_FILE, is_finished
 from hcdjax.tiling import devices
 
 logger = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ class Requests:
         return bool(self.corrections or self.zones or self.sources[CHECKS_FILE] is not None)
 
     def merge_into(self, folder: Path, scene: Scene, overwrite: bool) -> Corrections:
-        """Stores and gives the requested corrections, and the folder's own for the rest, unless the hints are empty."""
+        """The requested corrections, and the folder's own for the rest, unless the hints are empty."""
         if self.answers and not any(folder.glob(f"{SAMPLES_FOLDER}/*")):
             raise InputError(f"No places were drawn in {folder}. Give the command that had --check=N, with --checks.")
         for name, source in self.sources.items():
@@ -71,8 +72,11 @@ class Requests:
         if corrections != Corrections().with_changes(**given):
             logger.info("Following %s. Move it away for the unaided map.", file.path)
         devices.barrier()  # Every process has read the file before the first replaces it.
-        if jax.process_index() == 0:  # The kinds wait until it is known that the map has them.
+        # They are to outlast a fit that is stopped. The kinds wait until it is known that the map has them.
+        if jax.process_index() == 0 and not is_finished(folder):
             file.store(corrections.with_changes(kinds=None if overwrite else stored.kinds))
+            if overwrite:  # Or Undo would bring back the settings of the run that is replaced.
+                (folder / LOG).unlink(missing_ok=True)
         return corrections
 
     def with_checks(self, detection: Detection, folder: Path | None) -> Corrected:

@@ -159,8 +159,12 @@ class _HintsFormat:
 def _snapshot(text: bytes | None, parsed: _Parsed) -> Snapshot:
     corrections, members, features = parsed
     values = {key: x for key, x in values_of(corrections).items() if key not in SETTINGS or key in members}
-    notes = {hint.place.wkb_hex: notes_of(_fields(feature)) for feature, hints in features for hint in hints}
-    notes |= {json.dumps(feature): {"unplaced": True} for feature, hints in features if not hints}
+    notes: dict[str, Any] = {}
+    for number, (feature, hints) in enumerate(features):
+        keys = [hint.place.wkb_hex for hint in hints if hint.place.wkb_hex not in notes]
+        # One that repeats a place, or has none, is noted only so that its loss shows.
+        own = notes_of(_fields(feature)) if hints else {"feature": feature}
+        notes |= dict.fromkeys(keys or [f"feature {number}"], own)
     return Snapshot(text, values, notes, revision_in(members), parsed)
 
 

@@ -61,7 +61,7 @@ def write_maps(
         for name in () if aided else UNAIDED:
             _map_draft(draft_of, name)
     if by_zone:
-        logger.info("%s has the changed area in each of %d zones.", folder / "zones.csv", len(by_zone))
+        logger.info("%s has the changed area by zone.", folder / "zones.csv")
     on_progress(1.0)
 
 

@@ -10,9 +10,15 @@ def numeral(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 999.5 else np.format_float_positional(value + 0.0, 3, False, False, "-")
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def size(figures: dict[str, Any]) -> str:
     """From `area_km2` if that is there, or else from `pixels`."""
-    return f"{numeral(area)} km²" if (area := figures.get("area_km2")) is not None else f"{figures['pixels']:,} pixels"
+    return (
+        f"{numeral(area)} km²" if (area := figures.get("area_km2")) is not None else count(figures["pixels"], "pixel")
+    )
 
 
 def summary(metrics: dict[str, Any]) -> str:
@@ -35,9 +41,10 @@ def checked(figures: dict[str, Any]) -> str:
         values = list(figures[name].values())
         return "undefined" if None in values else "{} ({} to {})".format(*map(text, values))
 
+    untold = f" ({figures['cannot_tell']} more could not be told)" * bool(figures["cannot_tell"])
     area = f", or {interval('changed_area_km2', numeral)} km²," if "changed_area_km2" in figures else ""
     return (
-        f"Checked at {figures['places']} places ({figures['cannot_tell']} more could not be told), with 95% intervals: "
+        f"Checked at {count(figures['places'], 'place')}{untold}, with 95% intervals: "
         f"{interval('changed_fraction', '{:.1%}'.format)}{area} has changed. "
         f"Precision {interval('precision')}, recall {interval('recall')}."
     )

@@ -76,5 +76,5 @@ function checking(viewer) {
   for (const [id, , action] of actions) $(id).onclick = /^(answer|back)/.test(id) ? once(action) : action;
   new ResizeObserver(drawScale).observe($("check-before"));
   const start = () => (send("ask", {}), $("check").focus());
-  return { start, show, press: (key) => actions.find(([, keys]) => keys.includes(key))?.[2]() };
+  return { start, refresh: () => revisited || send("ask", {}), show, press: (key) => actions.find(([, keys]) => keys.includes(key))?.[2]() };
 }

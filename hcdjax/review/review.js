@@ -338,7 +338,7 @@ function review(viewer, tiling, view) {
   $("redo").onclick = () => act("redo", {});
   $("save").onclick = save;
   $("refusal").onclick = () => refuse(null);
-  onfocus = () => state.progress === null && act("state"); // Another tab may have edited, or an input moved.
+  onfocus = () => state.progress === null && (inCheck() ? check.refresh() : act("state")); // Another tab may have edited, or an input moved.
   onkeydown = (event) => {
     const key = event.key.toLowerCase();
     const command = event.ctrlKey || event.metaKey;

@@ -13,12 +13,13 @@ import pyogrio.raw
 import pytest
 import shapely
 from numpy.testing import assert_array_equal
+from rasterio.warp import transform_geom
 
 from hcdjax.corrections.hints import read_hints
 from hcdjax.data.datasets.simulated import simulate
 from hcdjax.review import opened
 from hcdjax.review.editor import Editor
-from tests.corrections.test_hints import EXPECTED, LAT, LAT2, LON, LON2, PLACED, triples
+from tests.corrections.test_hints import EXPECTED, FIELD, LAT, LAT2, LON, LON2, PLACED, triples
 from tests.helpers import read_band, small_pair
 from tests.review.test_review import make_run, saved
 
@@ -222,3 +223,50 @@ def test_an_area_on_checked_places_brings_a_warning(run, tmp_path):
         csv.writer(file).writerows([["WKT", "changed"], [box.wkt, 1]])
     count = (places[:, 0] < 15).sum()
     assert f"Hints lie on {count} of the checked" in checked.with_hints(tmp_path / "area.csv").warnings[-1]
+
+
+def test_undo_passes_over_a_step_that_does_nothing_or_is_contradicted(editor):
+    path = editor.folder / "hints.geojson"
+    for place in [(1, 2), (37, 15)]:
+        editor.mark(*place, True)
+    editor.remove(editor.state()["hints"][1]["key"])
+    own = editor.threshold
+    editor.cut_at(0.3)
+    editor.cut_at(own, continued=True)
+    add_area(path, path.read_text())
+    for _ in range(3):
+        editor.undo()
+    assert [hint["type"] for hint in editor.state()["hints"]] == ["Polygon"]
+
+
+def add_area(path, text):
+    content = json.loads(text)
+    area = transform_geom(PLACED.crs, "OGC:CRS84", FIELD)
+    content["features"].append({"type": "Feature", "properties": {"changed": False}, "geometry": area})
+    path.write_text(json.dumps(content))
+
+
+def test_a_stale_save_costs_only_what_it_contradicts_and_keeps_its_notes(editor):
+    editor.mark(1, 2, True)
+    stale = (path := editor.folder / "hints.geojson").read_text()
+    editor.remove(editor.state()["hints"][0]["key"])
+    for place in [(3, 4), (37, 15)]:
+        editor.mark(*place, True)
+    add_area(path, stale.replace('"changed": true', '"changed": true, "note": "a pond"'))
+    assert [hint["coordinates"] for hint in editor.state()["hints"] if hint["changed"]] == [(4.5, 3.5)]
+    assert any("a pond" in spare.read_text() for spare in editor.folder.glob("hints-*"))
+
+
+def test_a_stale_save_keeps_the_places_that_were_added(run):
+    run.places_to_check(5)
+    with in_a_gis(path := run.workdir / "checks.geojson") as (_, answer):
+        answer(0, "yes")
+        run.places_to_check(10)
+    assert run.with_kinds(None).metrics["checked"]["places"] == 1
+    assert len(json.loads(path.read_text())["features"]) == 10
+
+
+def test_a_refused_command_changes_no_correction(run, cli, tmp_path):
+    command = [f"--{date}={tmp_path}/{date}.tif" for date in ("before", "after")]
+    status, _ = cli(*command, "--config=irmad", f"--workdir={run.workdir}", "--kinds=6", "--min_area=900")
+    assert (status, (run.workdir / "hints.geojson").exists()) == (2, False)

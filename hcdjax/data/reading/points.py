@@ -210,6 +210,7 @@ def _usable_crs(feature: _Feature, grid: Grid) -> CRS | None:
 def _answer(value: Any, name: str) -> Answer:
     if (word := " ".join(str(value).lower().split())) not in ANSWERS:
         raise InputError(
-            f"{name} has {str(value)!r} for {FIELD}. Write 1 or yes for changed, and 0 or no for unchanged."
+            f"{name} has {str(value)!r} for {FIELD}. Write 1 or yes for changed, and 0 or no for unchanged. "
+            "A check may also have ? for cannot tell."
         )
     return ANSWERS[word]
