@@ -25,7 +25,7 @@ from hcdjax.experiments.report import write_report
 from hcdjax.experiments.sharing import complete, error_of
 from hcdjax.experiments.summary import MethodRuns, Row
 from hcdjax.experiments.tables import Table, csv_text, latex_document
-from hcdjax.experiments.trials import Columns, Protocol, Training, Trial
+from hcdjax.experiments.trials import Columns, Conditions, Training, Trial
 from hcdjax.forks import refuse_fork
 from hcdjax.pipeline.collection import is_trainable
 from hcdjax.pipeline.prepare import NEEDS_OTHER_PAIRS
@@ -111,10 +111,10 @@ def compared(methods: MethodsLike, given: PairsLike, workdir: Path | None, optio
     pairs, others = as_pairs(given, **source), None if options.train is None else as_pairs(options.train, **source)
     entries = entries_of(methods, pairs.names, options.settings, options.sweep)
     common = None if options.filter is None else filter_settings(options.filter, options.settings)
-    protocol = Protocol(pairs, common, options.columns, options.overwrite)
+    conditions = Conditions(pairs, common, options.columns, options.overwrite)
     with nullcontext(workdir) if workdir else tempfile.TemporaryDirectory(prefix="hcdjax-") as place:
         folder = Path(place)
-        trials = [trial for entry in entries for trial in _trials(protocol, entry, others, folder, options)]
+        trials = [trial for entry in entries for trial in _trials(conditions, entry, others, folder, options)]
         trainings = list(dict.fromkeys(trial.training for trial in trials if trial.training))
         if others and not trainings:
             raise InputError("None of these methods has networks to train on a collection. Leave out --train.")
@@ -134,7 +134,9 @@ def compared(methods: MethodsLike, given: PairsLike, workdir: Path | None, optio
     return Comparison(rows, workdir, [results.pair_table(runs)] if options.is_flat else tables[:2])
 
 
-def _trials(protocol: Protocol, entry: Entry, others: Pairs | None, folder: Path, options: Options) -> Iterator[Trial]:
+def _trials(
+    conditions: Conditions, entry: Entry, others: Pairs | None, folder: Path, options: Options
+) -> Iterator[Trial]:
     is_config = isinstance(entry.plan, ConfigDict)
     is_trained = is_config and bool(others) and is_trainable(entry.config)
     if is_config and entry.config.use_labels and not is_trained:
@@ -142,9 +144,9 @@ def _trials(protocol: Protocol, entry: Entry, others: Pairs | None, folder: Path
     for seed in entry.seeds(options.seeds):
         own = Path() if options.is_flat else Path(_folder_name(entry.label), f"seed{seed}")
         training = Training(entry, seed, others, folder / "model" / own) if others and is_trained else None
-        for pair in protocol.pairs.names:
+        for pair in conditions.pairs.names:
             place = Path(folder, "" if options.is_flat else "runs", own, *map(_folder_name, pair.split("/")))
-            yield Trial(protocol, entry, pair, seed, place, training)
+            yield Trial(conditions, entry, pair, seed, place, training)
 
 
 def _folder_name(text: str) -> str:
@@ -158,7 +160,7 @@ def _take(folder: Path, overwrite: bool) -> None:
     others = [] if (folder / RECORD).exists() else [name for name in RESULTS if (folder / name).exists()]
     if (folder / "run.json").exists():
         raise DifferentRunError(f"{folder} holds a single run. Choose another --workdir.")
-    if others and not overwrite and not (folder / RECORD).exists():
+    if others and not overwrite and not (folder / RECORD).exists():  # Another worker may have begun meanwhile.
         raise DifferentRunError(
             f"{folder} holds {others[0]}. Choose another --workdir, or pass --overwrite to replace it."
         )

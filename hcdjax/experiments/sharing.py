@@ -18,7 +18,7 @@ from hcdjax.runtime.progress import progress_bar
 
 ERROR_FILE = "error.txt"
 logger = logging.getLogger(__name__)
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class Job(Protocol):
@@ -59,7 +59,7 @@ def error_of(folder: Path) -> str:
     return path.read_text(encoding="utf-8").partition("\n")[0] if path.exists() else ""
 
 
-def replacing(work: Callable[[bool], Result], is_allowed: bool) -> Result:
+def replacing(work: Callable[[bool], Value], is_allowed: bool) -> Value:
     """`work(overwrite)`, which overwrites only what it cannot go on from."""
     try:
         return work(False)

@@ -2,14 +2,13 @@
 
 import csv
 import io
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from hcdjax.data.formats.tables import FORMULA
 from hcdjax.errors import printable
 
-FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # What a spreadsheet would run.
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     "\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\^{}", "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}",

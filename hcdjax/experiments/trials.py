@@ -44,7 +44,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Protocol:
+class Conditions:
     """What all trials of a comparison share.
 
     Attributes:
@@ -96,7 +96,7 @@ class Training:
 class Trial:
     """Its folder is that of an ordinary run, with the `Outcome` added."""
 
-    protocol: Protocol
+    conditions: Conditions
     entry: Entry
     pair: str
     seed: int
@@ -112,15 +112,15 @@ class Trial:
         changes = changed_entries(outcome.identity, self._identity(), outcome.version)
         if not changes and outcome.code and (code := self._code(outcome.sizes)):
             changes = outcome.code.changes(code)
-        if changes and not self.protocol.overwrite:
+        if changes and not self.conditions.overwrite:
             listed = "\n  ".join([f"{self.folder} holds a different run:", *changes[:8]])
             raise DifferentRunError(f"{listed}\nChoose another --workdir, or pass --overwrite to redo what differs.")
         has_maps = isinstance(self.entry.plan, ScoreFiles) or is_finished(self.folder)
-        return not changes and has_maps and outcome.evaluation == self.protocol.evaluation
+        return not changes and has_maps and outcome.evaluation == self.conditions.evaluation
 
     def do(self, may_replace: bool) -> None:
-        scene, protocol = self.protocol.pairs[self.pair], self.protocol
-        protocol.inputs(self.pair, scene)
+        scene, conditions = self.conditions.pairs[self.pair], self.conditions
+        conditions.inputs(self.pair, scene)
         plan, sizes, columns = self._plan(), None, {}
         if isinstance(plan, ScoreFiles):
             maps, warnings = plan.maps(scene)
@@ -128,16 +128,16 @@ class Trial:
         else:
             result = replacing(partial(self._run, scene, plan), may_replace)
             maps, scene, warnings = result._detection.maps, _as_scored(scene, result), result.warnings
-            unfiltered = result.unfiltered_score if scene.truth or protocol.filter else None
+            unfiltered = result.unfiltered_score if scene.truth or conditions.filter else None
             sizes, columns = list(result.model.sizes), self._columns(result, scene)
-        if protocol.filter and unfiltered is not None:
-            maps = filtered(unfiltered, scene, protocol.filter)
+        if conditions.filter and unfiltered is not None:
+            maps = filtered(unfiltered, scene, conditions.filter)
         figures, arrays = measured(scene, maps, unfiltered)
         figures |= {name: value for name, value in columns.items() if name not in figures}
         if figures.get("tp", 0) + figures.get("fn", 0) and not figures["fp"] + figures["tn"]:
             warnings = [*warnings, ALL_CHANGED]
             logger.warning("%s: %s", self.pair, ALL_CHANGED)
-        outcome = Outcome(self._identity(), sizes, self._code(sizes), protocol.evaluation, figures, warnings)
+        outcome = Outcome(self._identity(), sizes, self._code(sizes), conditions.evaluation, figures, warnings)
         outcome.write(self.folder, arrays)
 
     def _run(self, scene: Scene, plan: ConfigDict | Detector, overwrite: bool) -> Result:
@@ -146,7 +146,7 @@ class Trial:
             return Run(requests, Callbacks(), self.folder, overwrite).execute(scene, plan)
 
     def _columns(self, result: Result, scene: Scene) -> dict[str, Any]:
-        found = dict(self.protocol.columns(result, scene)) if self.protocol.columns else {}
+        found = dict(self.conditions.columns(result, scene)) if self.conditions.columns else {}
         found = json.loads(json.dumps(found, default=lambda x: np.asarray(x).tolist()), parse_constant=lambda _: None)
         found["seconds"] = round(sum(fitting_seconds(result.metrics).values()), 3)
         if self.training:
@@ -159,7 +159,7 @@ class Trial:
         plan = self.training.model if self.training and self.training.model else self.entry.plan
         if not isinstance(plan, ConfigDict):
             return plan
-        return with_overrides(plan, {"seed": self.seed, "dataset": self.protocol.inputs(self.pair)["config.dataset"]})
+        return with_overrides(plan, {"seed": self.seed, "dataset": self.conditions.inputs(self.pair)["config.dataset"]})
 
     def _identity(self) -> dict[str, Any]:
         plan = self._plan()
@@ -170,7 +170,7 @@ class Trial:
             identity["the scale of the scores"] = list(plan.scale)
         elif isinstance(plan, Detector):  # Its settings are left out, as a later release may add to them.
             identity["the applied model"] = checksum(plan.to_tree() | {"config": np.zeros(1)}).tobytes().hex()[:12]
-        return identity | self.protocol.inputs(self.pair)
+        return identity | self.conditions.inputs(self.pair)
 
     def _code(self, sizes: list[int] | None) -> Code | None:
         plan = self._plan()

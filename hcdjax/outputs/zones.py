@@ -16,6 +16,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hcdjax.data.formats import vectors
+from hcdjax.data.formats.tables import FORMULA
 from hcdjax.data.grids import to_pixels
 from hcdjax.data.raster import Grid
 from hcdjax.data.reading.sources import places
@@ -29,8 +30,8 @@ STORED = Path("checkpoints", "zones.json")  # So that the table follows later co
 FORMAT_VERSION = 2  # Zones keep their fields since 2.
 COLUMNS = ("name", "area_km2", "changed_km2", "no_data_km2")
 NAME_FIELD = re.compile(r"name|^nom|^naam|^label$|^title$|^adm\d_[a-z]{2}$")
-# What a spreadsheet would run as a formula, or turn into a date or another number.
-NOT_TEXT = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]|(?![1-9]\d{0,10}$|0$)\d[\d\s.,:/%eE+-]*$")
+# What a spreadsheet would turn into a date or another number.
+NUMERIC = re.compile(r"(?![1-9]\d{0,10}$|0$)\d[\d\s.,:/%eE+-]*$")
 logger = logging.getLogger(__name__)
 
 
@@ -151,7 +152,7 @@ def _table(found: list[ZoneAreas]) -> str:
 def _cell(value: Any) -> Any:
     if type(value) in (int, float) and value == value:
         return value
-    return "'" * bool(NOT_TEXT.match(text := _text(value))) + text
+    return "'" * bool(FORMULA.match(text := _text(value)) or NUMERIC.match(text)) + text
 
 
 def _areas(shapes: Shapes, grid: Grid, maps: Maps) -> tuple[float, float, float]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from hcdjax.errors import InputError
 
+FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # What a spreadsheet would run, unless an apostrophe comes first.
 SEPARATORS = ",;\t| "
 
 
