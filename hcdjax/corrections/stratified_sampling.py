@@ -75,14 +75,14 @@ def estimate(strata: np.ndarray, flagged: np.ndarray, places: np.ndarray, change
     parts = weights.sum(axis=1, keepdims=True) * _ratio(
         asked, totals[0][:, None], _ratio(sizes, sizes.sum(axis=1)[:, None])
     )
-    hit, flagged_share = parts[:, 1] @ _ratio(found[:, 1], asked[:, 1], rates), parts[:, 1].sum()
+    missed, hit = (_ratio(found[:, side], asked[:, side], rates) @ parts[:, side] for side in (0, 1))
     misses, hits = (_bounds(weights[:, side], asked[:, side], found[:, side], side) for side in (0, 1))
     precisions = (_ratio(each, weights[:, 1].sum()) for each in hits)
     recalls = (_ratio(hits[i], hits[i] + misses[1 - i]) for i in (0, 1))
     return {
         "changed_fraction": _interval(area, *_bounds(weights.sum(axis=1), *totals)),
-        "precision": _interval(hit / flagged_share, *precisions) if asked[:, 1].any() else UNDEFINED,
-        "recall": _interval(hit / area, *recalls) if changed.any() else UNDEFINED,
+        "precision": _interval(hit / parts[:, 1].sum(), *precisions) if asked[:, 1].any() else UNDEFINED,
+        "recall": _interval(hit / (hit + missed), *recalls) if changed.any() else UNDEFINED,
     }
 
 

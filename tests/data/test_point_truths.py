@@ -55,4 +55,4 @@ def test_hints_checks_and_truths_read_the_same_files(form, tmp_path):
     truth = hcdjax.open_scene(*files, source).truth.read()[..., 0]
     assert [(*at, truth[tuple(at)]) for at in np.argwhere(~np.isnan(truth))] == EXPECTED
     assert triples(read_hints(source, PLACED)) == EXPECTED
-    assert [(*at, answer) for at, answer in read_checks(source, PLACED)] == EXPECTED
+    assert [(*at, answer) for at, answer, _ in read_checks(source, PLACED)] == EXPECTED

@@ -49,7 +49,7 @@ def test_sigkill_in_each_stage_and_in_mid_save(command, unbroken, tmp_path):
     moments = (
         lambda: (tmp_path / "run.json").exists(),
         lambda: saved(tmp_path) >= 30,
-        lambda: saved(tmp_path) >= 150 and any(tmp_path.glob("checkpoints/*tmp*")),
+        lambda: saved(tmp_path) >= 150 and any(tmp_path.glob("checkpoints/.draft-*")),
     )
     for moment in moments:
         assert stop_when(moment, signal.SIGKILL, command, tmp_path)[0] == -signal.SIGKILL

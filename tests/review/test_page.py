@@ -40,6 +40,7 @@ def test_correcting_in_a_browser(tmp_path, monkeypatch):
         for row in (5, 15, 35):
             page.click("#map", position=on_screen(page, SHAPE, row, 5), modifiers=["Shift"])
         expect(hints).to_have_count(3)
+        page.wait_for_selector("#map[aria-busy=false]")  # The lists above it have their sizes.
         page.dblclick("#hints li:first-child button:last-child", delay=150)
         expect(hints).to_have_count(2)
 
