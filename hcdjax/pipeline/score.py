@@ -18,6 +18,7 @@ from hcdjax.pipeline.prepare import sample_positions
 from hcdjax.runs.detection import STATISTICS_PIXELS, VIEW_PIXELS, Detection, Maps, from_preview
 from hcdjax.runs.model import Detector
 from hcdjax.runtime.scratch import blank
+from hcdjax.tiling.blending import blended
 from hcdjax.tiling.pairs import map_pair_tiles
 from hcdjax.tiling.tiles import for_bands
 from hcdjax.tiling.window import Overview, Window, overview
@@ -35,7 +36,7 @@ def score(detection: Detection, data: Tree | None, scratch: Path | None) -> Dete
     """
     scene, detector = detection.scene, detection.detector
     config, shape, read = detector.config, scene.grid.window.shape, _reader(detection, data)
-    pieces = _in_tiles if detector.method.tiled else _at_once
+    pieces = _in_tiles if detector.method.tiled else _in_windows if detector.method._span else _at_once
     scores: Any = None
     kinds: Any = None
     views: dict[str, Overview] = {}
@@ -62,6 +63,12 @@ def _in_tiles(detector: Detector, read: Reader, extent: Window, everywhere: bool
     size = for_bands(config.tile, sum(detector.sizes[:2]))
     options = {"halo": reach.halo, "stride": reach.stride, "size": size, "everywhere": everywhere}
     return map_pair_tiles(function, model, read, extent, label="score", **options)
+
+
+def _in_windows(detector: Detector, read: Reader, extent: Window, everywhere: bool) -> Iterator[tuple[Window, Tree]]:
+    if everywhere or not jax.process_index():
+        measure = partial(whole_maps, detector.method.measure, detector.model)
+        yield from blended(lambda window: measure(read(window)), extent, detector.method._span)
 
 
 def _at_once(detector: Detector, read: Reader, extent: Window, everywhere: bool) -> Iterator[tuple[Window, Tree]]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from ml_collections import ConfigDict
 
@@ -16,7 +17,9 @@ from hcdjax.errors import InputError, unknown
 from hcdjax.ops.difference import stretched
 from hcdjax.ops.tracing import is_traced, on_host
 from hcdjax.pair import Pair
+from hcdjax.tiling.blending import blended
 from hcdjax.tiling.reach import Reach
+from hcdjax.tiling.window import Window
 from hcdjax.training.model import Model, Tree
 from hcdjax.training.modules import as_linen
 from hcdjax.training.scoring import blur_reach, blurred, evenly_lit, scene_maps, unfiltered, whole_maps
@@ -90,6 +93,9 @@ class Method:
     search: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     light: Callable[[Model, Tree], Any] | None = None
     tiled: bool = True
+    _span: int = field(
+        default=0, repr=False
+    )  # If not tiled: it takes windows of this side, blended, and is not thinned.
     _config: ConfigDict = field(default_factory=partial(base_config, ""), repr=False)  # What it was built from.
     _trusted: Any = field(default=None, repr=False)  # The `_geometry` for which `halo` and `align` need no check.
 
@@ -167,6 +173,11 @@ class Method:
             pair = evenly_lit(pair, data["places"], self.light(model, data))
         if self.tiled:
             maps = scene_maps(self.measure, model, pair, "score", size=self._config.tile)
+        elif self._span:
+            area = Window(0, 0, *pair.valid.shape)
+            measure = partial(whole_maps, self.measure, model)
+            parts = blended(lambda at: measure(Pair(*(x[at.slices] for x in pair))), area, self._span)
+            maps = {"score": np.concatenate([part["score"] for _, part in parts])}
         else:
             maps = unfiltered(whole_maps(self.measure, model, pair))
         score = maps["score"] if "score" in maps else stretched(maps["distances"], self._config.clip_deviations)

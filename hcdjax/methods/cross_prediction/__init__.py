@@ -38,6 +38,7 @@ POINTS = np.array([(0, 0), (2, 2), (2, -2), (-2, 2), (-2, -2)])  # Of a place, i
 DENOISING_STEPS = 20
 MOST_BANDS = 32  # Of more, neighbours are averaged, since the model's cost grows with their square.
 REACH = blur_radius(BAND_SIGMA) + blur_radius(ROUGHNESS_SIGMA)
+HALO = REACH + DENOISING_STEPS + 1
 
 
 @shipped
@@ -46,7 +47,7 @@ def build(config: ConfigDict, sizes: Sizes) -> Method:
     config = from_fields(dict(fields(load_config("cross_prediction"))) | dict(fields(config)))
     return Method(
         measure,
-        halo=REACH + DENOISING_STEPS + 1,
+        halo=HALO,
         calibrate=partial(calibrate, config=config),
         light=partial(illumination_gradient, config=config),
     )
