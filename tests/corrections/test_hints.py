@@ -151,3 +151,15 @@ def test_a_faulty_hint_is_named(given, message, tmp_path):
 def test_a_hint_against_a_polygon_is_named(other, tmp_path):
     with pytest.raises(InputError, match=r"Hint 2 of .* says changed where Hint 1 of"):
         read_hints(geojson(tmp_path / "h.geojson", (FIELD, {"changed": 0}), (other, {"changed": 1})), PLACED)
+
+
+@pytest.mark.parametrize("coordinates", [[str(LON), str(LAT)], [None, LAT]])
+def test_a_feature_with_unreadable_coordinates_is_not_passed_over(coordinates, tmp_path):
+    feature = {
+        "type": "Feature",
+        "properties": {"changed": 1},
+        "geometry": {"type": "Point", "coordinates": coordinates},
+    }
+    (tmp_path / "a.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
+    with pytest.raises(InputError, match="feature 1 are not plain numbers"):
+        read_hints(tmp_path / "a.geojson", PLACED)

@@ -191,6 +191,11 @@ def read_layers(path: Path) -> list[Layer]:
     layers = _layers_in(json.dumps(content).encode(), member)
     if (read := sum(len(layer.geometries) for layer in layers)) != len(rows):  # GDAL passes over what is malformed.
         raise _damaged(member, ValueError(f"only {read} of its {len(rows)} features are well formed"))
+    for number, (feature, shape) in enumerate(
+        zip(features, (x for each in layers for x in each.geometries), strict=True), 1
+    ):
+        if shape is None and isinstance(given := feature.get("geometry"), dict) and given.get("coordinates"):
+            raise _damaged(member, ValueError(f"the coordinates of feature {number} are not plain numbers"))
     return [layer._replace(rows=rows) for layer in layers]
 
 
