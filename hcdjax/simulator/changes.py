@@ -24,7 +24,7 @@ from hcdjax.simulator.land import (
 )  # fmt: skip
 from hcdjax.simulator.sensors import Sensor
 
-LEAST_CONTRAST = 0.85  # That a change needs in its sensor, in deviations of the scene.
+LEAST_CONTRAST = 1.05  # That a change needs in its sensor, in deviations of the scene.
 Event = tuple[Land, np.ndarray]  # The land afterwards, and where it has changed.
 
 
@@ -32,9 +32,11 @@ def changed(land: Land, sensor: Sensor, dice: Dice) -> Event:
     """Up to three events that the sensor can see, and then another season."""
     truth, later = np.zeros(land.cover.shape, bool), land
     count = dice.pick({0: 0.08, 1: 0.6, 2: 0.22, 3: 0.1})
-    total = dice.scale(0.003, 0.08) if sensor.is_twin else dice.scale(0.025, 0.5)
+    is_small = sensor.is_twin or dice.chance(0.03 if sensor.is_radar else 0.2)
+    total = dice.scale(0.004, 0.05) if is_small else dice.scale(0.025, 0.5)
     odds = {_flood: 3, _spreading: 2.5, _conversion: 1.2, _construction: 1.5, _roughening: 0.3, _patches: 0.6}
-    odds |= {_flood: 0.7, _construction: 8} if land.house >= 4 else {}
+    odds |= {_patches: 6, _construction: 2} if is_small else {}
+    odds |= {_flood: 0.7, _construction: 2 if sensor.is_radar else 8} if land.house >= 4 else {}
     for number, share in enumerate(total * dice.rng.dirichlet(np.full(count, 2))) if count else ():
         for _ in range(3):  # An event may find no ground on which it shows.
             afterwards, where = dice.pick(odds)(later, NOVEL[number], max(share, 0.005), sensor, dice)
@@ -51,7 +53,7 @@ def _flood(land: Land, _: int, share: float, sensor: Sensor, dice: Dice) -> Even
     if dice.chance(0.4):
         depth += land.by_parcel(depth) + dice.uniform(0, 1) * dice.normal(PARCELS)[land.parcel]
     is_water = land.cover == WATER
-    where = _tidied(highest(depth, min(1.3 * share + is_water.mean(), 0.8)), dice) & ~is_water
+    where = tidied(highest(depth, min(1.3 * share + is_water.mean(), 0.8)), dice) & ~is_water
     return _covered(land, where & ~np.isin(land.cover, [ROOF, TOWN] if dice.chance(0.5) else []), FLOOD, sensor)
 
 
@@ -59,7 +61,7 @@ def _spreading(land: Land, novel: int, share: float, sensor: Sensor, dice: Dice)
     """A fire, a clear-cut or a landslide, which may keep to one cover."""
     field = dice.field(dice.scale(60, 500), dice.uniform(1.7, 3)) + _liking(land, dice)
     cover = dice.pick({BURN: 1, BARE: 0.7, novel: 2, _some_cover(land, dice): 1})
-    where = _tidied(highest(field, share), dice) & (land.cover != WATER)
+    where = tidied(highest(field, share), dice) & (land.cover != WATER)
     return _covered(_with_distinct(land, novel, where, sensor, dice), where, cover, sensor)
 
 
@@ -74,12 +76,8 @@ def _conversion(land: Land, novel: int, share: float, sensor: Sensor, dice: Dice
 
 
 def _patches(land: Land, novel: int, share: float, sensor: Sensor, dice: Dice) -> Event:
-    """A few small sites with straight edges, such as halls, ponds or heaps."""
-    (along, across), side = dice.turned(), dice.scale(5, 50)
-    where, near = np.zeros(along.shape, bool), np.flatnonzero(highest(dice.field(200, 2.5), 5 * share + 0.03))
-    for middle in dice.rng.choice(near, int(np.clip(share * along.size / side**2, 1, 25))):
-        half = side * dice.rng.uniform(0.25, 0.8, 2)
-        where |= (abs(along - along.flat[middle]) < half[0]) & (abs(across - across.flat[middle]) < half[1])
+    """Halls, ponds or heaps."""
+    where = sites(share, dice.scale(4, 50 if share > 0.02 else 20), dice)
     cover = dice.pick({ROOF: 1, WATER: 0.5, novel: 2})
     return _covered(_with_distinct(land, novel, where, sensor, dice), where, cover, sensor)
 
@@ -89,20 +87,22 @@ def _construction(land: Land, _: int, share: float, sensor: Sensor, dice: Dice) 
     field = land.by_parcel(dice.field(dice.scale(40, 300), 2)) + 0.4 * dice.normal(PARCELS)[land.parcel]
     is_free = ~ndimage.maximum_filter(np.isin(land.cover, [ROOF, TOWN, WATER]), max(round(land.house), 1))
     site = highest(field + dice.rows / 1e5, share * (2.5 if land.house >= 3 else 1)) & is_free
+    if land.house < 3:
+        return _covered(land, tidied(site, dice), TOWN, sensor)
     parcel, ground = land.parcel.copy(), np.where(site & dice.chance(0.5), BARE, land.cover)
     cover = built(ground, parcel, site, land.house, dice)
     if dice.chance(0.3):
-        cover[roads(parcel, land.house, dice) & (cover != ROOF) & (land.cover != ROOF)] = ROAD
+        cover[roads(parcel, land.house, dice) & site & (cover != ROOF) & (land.cover != ROOF)] = ROAD
     later, is_new = replace(land, cover=cover, parcel=parcel), cover != land.cover
-    if land.house >= 6 and dice.chance(0.75):
+    if land.house >= 12 and dice.chance(0.85):
         return later, is_new & (cover == ROOF)
-    return later, is_new | (site & (is_new[site].sum() > 0.5 * site.sum()))
+    return later, is_new | ndimage.grey_closing(is_new, round(land.house))
 
 
 def _roughening(land: Land, novel: int, share: float, sensor: Sensor, dice: Dice) -> Event:
     """Only the texture changes, as under rubble or a camp."""
     old = _some_cover(land, dice)
-    where = _tidied(highest(dice.field(200, 2.5) + 3 * (land.cover == old), share), dice) & (land.cover == old)
+    where = tidied(highest(dice.field(200, 2.5) + 3 * (land.cover == old), share), dice) & (land.cover == old)
     traits, spread, textures = land.traits.copy(), land.parcel_spread.copy(), land.texture_traits.copy()
     traits[novel], spread[novel], textures[novel] = traits[old], spread[old], textures[old]
     brightness = sensor.weights.mean(axis=1)
@@ -149,7 +149,20 @@ def _liking(land: Land, dice: Dice) -> np.ndarray:
     return np.float32(dice.pick({0: 1, 2: 1})) * (land.cover == _some_cover(land, dice))
 
 
-def _tidied(where: np.ndarray, dice: Dice) -> np.ndarray:
+def sites(share: float, side: float, dice: Dice) -> np.ndarray:
+    """[H, W] bool: rectangles of about that side, which lie near each other and cover up to that share."""
+    along, across = dice.turned()
+    where, near = (
+        np.zeros(along.shape, bool),
+        np.flatnonzero(highest(dice.field(200, 2.5), dice.scale(5 * share + 0.03, 3))),
+    )
+    for middle in dice.rng.choice(near, int(np.clip(share * along.size / side**2, 1, 25))):
+        half = side * dice.rng.uniform(0.2, 0.8, 2) * dice.scale(0.6, 1.5)
+        where |= (abs(along - along.flat[middle]) < half[0]) & (abs(across - across.flat[middle]) < half[1])
+    return where
+
+
+def tidied(where: np.ndarray, dice: Dice) -> np.ndarray:
     """Without the specks that nobody would label."""
     return ndimage.uniform_filter(np.float32(where), dice.pick({1: 1, 3: 2, 5: 2, 7: 1})) > 0.5
 
@@ -162,7 +175,7 @@ def _another_season(land: Land, dice: Dice) -> Land:
 
     return replace(
         land,
-        traits=land.traits + dice.normal(*land.traits.shape) * dice.uniform(0, 0.3),
+        traits=land.traits + dice.normal(*land.traits.shape) * dice.uniform(0, 0.25),
         textures=mixed(land.textures, random_textures(dice), dice.uniform(0.1, 0.95)),
-        parcel_traits=mixed(land.parcel_traits, dice.normal(PARCELS, TRAITS), dice.uniform(0.05, 1)),
+        parcel_traits=mixed(land.parcel_traits, dice.normal(PARCELS, TRAITS), dice.uniform(0.05, 0.9)),
     )

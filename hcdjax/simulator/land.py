@@ -62,8 +62,8 @@ def by_parcel(parcel: np.ndarray, field: np.ndarray) -> np.ndarray:
 
 
 def random_land(dice: Dice) -> Land:
-    is_aerial = dice.chance(0.25)
-    house = dice.scale(4, 34) if is_aerial else dice.scale(1, 3.5)
+    is_aerial = dice.chance(0.2)
+    house = dice.uniform(5, 38) if is_aerial else dice.scale(1, 2.9)
     parcel = _parcels(dice, min(house * dice.scale(3, 9), 150) if is_aerial else dice.scale(7, 70))
     is_farmed = dice.chance(0.65)
 

@@ -50,7 +50,7 @@ def random_sensors(dice: Dice) -> tuple[Sensor, Sensor]:
 def imaged(lands: tuple[Land, Land], sensors: tuple[Sensor, Sensor], dice: Dice) -> list[np.ndarray]:
     """Both images [H, W, C], which may be a pixel or two apart."""
     before, after = (_image(land, sensor, dice) for land, sensor in zip(lands, sensors, strict=True))
-    if not sensors[0].is_twin and dice.chance(0.6):
+    if not sensors[0].is_twin and dice.chance(0.45):
         reach = dice.pick({1: 3, 2: 1})
         before = _shifted(before, *dice.rng.integers(-reach, reach + 1, 2))
     return [before, after]

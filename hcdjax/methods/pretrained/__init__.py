@@ -34,7 +34,7 @@ def get_config() -> ConfigDict:
     config.update(method=build, weights="", guided=True, network={"widths": (32, 56, 80)})
     config.loss = {"cross_entropy": 1.0, "kappa": 0.5}
     config.train = {"steps": 0, "batch": 8, "learning_rate": 3e-3}
-    config.examples = {"simulated_share": 0.7, "uses": 8}  # How often each is drawn, on average.
+    config.examples = {"simulated_share": 0.6, "pasted_share": 0.3, "folder_per_sensor": True, "uses": 8}  # How often each is drawn, on average.
     return config.lock()
 
 
