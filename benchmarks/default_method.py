@@ -116,8 +116,9 @@ class Bench:
     options: Any
     _rows: dict[tuple[str, str, str], dict[str, Any]] = field(default_factory=dict)
 
-    def runs(self, cases: list[Case], method: str = DEFAULT_METHOD, variation: str = "") -> list[dict[str, Any]]:
+    def runs(self, cases: list[Case], method: str = "", variation: str = "") -> list[dict[str, Any]]:
         """The rows of a comparison, with the `figure`: the kappa, or the flagged share where nothing changed."""
+        method = method or self.options.method
         names = {case: f"{case.group}/{case.name}" for case in cases}
         missing = [case for case in cases if (method, variation, names[case]) not in self._rows]
         if pairs := {names[case]: partial(_opened, case, variation) for case in missing}:
@@ -153,9 +154,8 @@ class Bench:
     def with_change(self, cases: list[Case], wanted: bool = True) -> list[Case]:
         return [case for case, run in zip(cases, self.runs(cases), strict=True) if run["unchanged"] != wanted]
 
-    def figure(
-        self, settings: str = "", variation: str = "", name: str = "figure", method: str = DEFAULT_METHOD
-    ) -> Column:
+    def figure(self, settings: str = "", variation: str = "", name: str = "figure", method: str = "") -> Column:
+        method = method or self.options.method
         return lambda cases: [run[name] for run in self.runs(cases, f"{method} {settings}".strip(), variation)]
 
 
@@ -166,14 +166,15 @@ def scenes(bench: Bench) -> None:
     common.print_table(["Group", "Scene", "", "Kappa, or flagged share", "Warnings"], listed)
     for title, kept in {"Set aside": {True}, "Used in the design": {False}, "All": {True, False}}.items():
         if groups := bench.groups(kept):
-            rows = {"default": bench.figure(), "best choice of kinds": bench.figure(name="best choice")}
+            rows = {name: bench.figure(method=name) for name in (bench.options.method, *bench.options.beside)}
+            rows["best choice of kinds"] = bench.figure(name="best choice")
             bench.table(title, rows, groups)
 
     width, height, folder = 530, 175, bench.options.workdir
     sheet = Image.new("RGB", (4 * width, -(-len(runs) // 4) * height), "white")
     for i, (case, run) in enumerate(runs.items()):
         left, top = i % 4 * width, i // 4 * height
-        picture = Image.open(folder / f"as it is/runs/{DEFAULT_METHOD}/seed0/{run['pair']}/overview.png")
+        picture = Image.open(folder / f"as it is/runs/{bench.options.method}/seed0/{run['pair']}/overview.png")
         picture.thumbnail((width, height - 20))
         sheet.paste(picture, (left, top + 20))
         label = f"{case.name}: {run['figure']:.2f}" + ", with a warning" * bool(run["doubts"])
@@ -204,7 +205,7 @@ def warnings(bench: Bench) -> None:
     spans = {"under 0.35": (-1, 0.35), "0.35 to 0.6": (0.35, 0.6), "over 0.6": (0.6, 2)}
     rows = [
         [f"`{method}`, {title}", *(warned(method, *span, kept) for span in spans.values())]
-        for method in bench.options.judged
+        for method in bench.options.judged or [bench.options.method]
         for title, kept in {"set aside": {True}, "all": {True, False}}.items()
     ]
     common.print_table(["Warned, by kappa", *spans], rows)
@@ -212,7 +213,7 @@ def warnings(bench: Bench) -> None:
 
 def look_for(bench: Bench) -> None:
     rows = {
-        "default": bench.figure(),
+        "unaided": bench.figure(),
         "look_for=darker": bench.figure("look_for=darker"),
         "Otsu on the radar alone": bench.figure(method="dark_after"),
     }
@@ -243,7 +244,9 @@ def main() -> None:
     parser.add_argument("--folders", nargs="+", type=Path, default=[])
     parser.add_argument("--nonamed", action="store_true", help="leave out the named datasets")
     parser.add_argument("--aside", action="store_true")
-    parser.add_argument("--judged", nargs="+", default=[DEFAULT_METHOD], help='for warnings: "CONFIG FIELD=VALUE ..."')
+    parser.add_argument("--method", default=DEFAULT_METHOD)
+    parser.add_argument("--beside", nargs="+", default=[], help="for scenes: other methods")
+    parser.add_argument("--judged", nargs="+", help='for warnings: "CONFIG FIELD=VALUE ..."')
     options = parser.parse_args()
     chosen = [case for case in cases(options.folders, not options.nonamed) if options.aside or not case.aside]
     bench = Bench(chosen, options)

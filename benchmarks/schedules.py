@@ -16,7 +16,6 @@ import numpy as np
 
 import hcdjax
 from benchmarks import common
-from hcdjax.config import DEFAULT_METHOD
 from hcdjax.experiments.timing import time_call
 from hcdjax.experiments.workloads import Stepper, Workload
 from hcdjax.methods import NAMES
@@ -49,7 +48,9 @@ def measure(name: str, scene: str) -> dict[str, Any]:
 
 def main() -> None:
     parser = common.parser(__doc__, "schedules")
-    parser.add_argument("--methods", nargs="+", default=[name for name in NAMES if name != DEFAULT_METHOD])
+    parser.add_argument(
+        "--methods", nargs="+", default=[name for name in NAMES if name not in ("cross_prediction", "pretrained")]
+    )
     parser.add_argument("--scene", default="taizhou")
     options = parser.parse_args()
     journal, rows = common.Journal(options.output), []

@@ -9,11 +9,12 @@ __version__ = "0.4.0"
 __all__ = [
     "InputError", "Method", "Progress", "Result", "Stage", "Term", "affinity_matrix", "affinity_prior", "base_config",
     "compare", "crossmodal_distance", "detect", "load_config", "load_dataset", "load_model", "losses", "methods",
-    "metrics", "networks", "open_pairs", "open_scene", "run", "sample_patches", "setup", "train", "weighted_cca",
+    "metrics", "networks", "open_pairs", "open_scene", "run", "sample_patches", "setup", "simulator", "train",
+    "weighted_cca",
 ]  # fmt: skip
 
 if TYPE_CHECKING:
-    from hcdjax import losses, methods, metrics, networks
+    from hcdjax import losses, methods, metrics, networks, simulator
     from hcdjax.api import detect, run, train
     from hcdjax.config import base_config, load_config
     from hcdjax.core import setup

@@ -144,12 +144,13 @@ def _train(options: Any, settings: dict[str, str]) -> None:
     pairs = as_pairs(options.train, config.data_dir, config.download, **_reading(options))
     folder = _folder(options, method_name(config), "trained", options.train, f"seed{config.seed}")
     from hcdjax.api import train
+    from hcdjax.runs.folder import stored_metrics
 
     with closing(board) if board else nullcontext():
         watching = {"callbacks": [board], "every": board.every} if board else {}
         train(pairs, config, folder, overwrite=options.overwrite, **watching)
     labels = " with labels" * config.use_labels
-    print(f"Trained{labels} on {len(pairs):,} pairs. Apply it with --model={printable(folder)}")
+    print(f"Trained{labels} on {stored_metrics(folder)['pairs']:,} pairs. Apply it with --model={printable(folder)}")
 
 
 def _compare(options: Any, settings: dict[str, str]) -> int:

@@ -54,9 +54,10 @@ TINY = {
     "irmad": {},
     "prior": {"prior.scales": ((1, 10), (2, 10))},
     "cross_prediction": {},
+    "pretrained": {},
 }
-COMPILED = [name for name in TINY if name != "irg_mcs"]
-TRAINED = [name for name in TINY if name not in ("irg_mcs", "irmad", "prior", "cross_prediction")]
+COMPILED = [name for name in TINY if name not in ("irg_mcs", "pretrained")]
+TRAINED = [name for name in TINY if name not in ("irg_mcs", "irmad", "prior", "cross_prediction", "pretrained")]
 
 
 def thorough_for(names, *costly):

@@ -43,7 +43,7 @@ def base_config(method: str | Callable[..., Any], schedule: str = "fast", others
         "smoothing": 0.0,  # Distances are blurred by a Gaussian of this many pixels.
         "clip_deviations": 3.0,  # Distances are capped this far above their mean.
         "crf": {"iterations": 5, "spatial_sigma": 10.0, "band_sigma": 0.1, "later_bands": 1.0},
-        "threshold": "otsu",  # Or "mixture", "knee", or a number in [0, 1].
+        "threshold": "otsu",  # Or "mixture", "knee", "expected_kappa", or a number in [0, 1].
         "dtype": "float32",
         "tile": 512,
         "sample_pixels": 2**21,  # A larger scene is learnt from a sample of about this size.

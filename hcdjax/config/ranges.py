@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from hcdjax.errors import InputError, unknown
 
-THRESHOLD_RULES = ("otsu", "mixture", "knee")  # Functions of `ops.thresholds`, which would import JAX.
+THRESHOLD_RULES = ("otsu", "mixture", "knee", "expected_kappa")  # Of `ops.thresholds`, which would import JAX.
 
 
 class Range(NamedTuple):
@@ -65,6 +65,7 @@ _TRANSLATION = _allowed(
     fractions="network.dropout train.updates",
 )
 _XNET = _TRANSLATION | _allowed("loss.output_adversarial", layers="network.widths network.discriminator_widths")
+_LOOK_FOR: Allowed = {"look_for": ("any", "darker", "brighter")}
 BY_METHOD: dict[str, Allowed] = {
     "xnet": _XNET,
     "acenet": _XNET | _allowed("loss.reconstruction loss.adversarial"),
@@ -105,7 +106,15 @@ BY_METHOD: dict[str, Allowed] = {
             positive="fit.count fit.round_count",
             fractions="reverse_share",
         ),
-        "look_for": ("any", "darker", "brighter"),
+        **_LOOK_FOR,
+    },
+    "pretrained": {
+        **_allowed(
+            from_zero="loss.cross_entropy loss.kappa train.steps examples.simulated_share examples.pasted_share",
+            positive="network.widths train.batch train.learning_rate examples.uses",
+            fractions="guide_share",
+        ),
+        **_LOOK_FOR,
     },
 }
 

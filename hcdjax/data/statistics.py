@@ -41,7 +41,7 @@ def _quantiles(pixels: np.ndarray) -> np.ndarray:
     return np.quantile(pixels[:: len(pixels) // 2**16 + 1].astype(float), (0.01, 0.5, 0.99), axis=0)
 
 
-def matched_to_model(scene: Scene, scalings: tuple[Scaling, Scaling]) -> Scene:
+def matched_to_model(scene: Scene, scalings: tuple[Scaling, ...]) -> Scene:
     """The scene for a model that was trained with these scalings."""
     images = zip(DATES, (scene.before, scene.after), scalings, strict=True)
     before, after = (_within_range(_in_unit(_in_order(x, by, role), by.unit), by) for role, x, by in images)

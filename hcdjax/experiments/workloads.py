@@ -8,7 +8,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from hcdjax.config import with_overrides
-from hcdjax.core import setup
+from hcdjax.core import prepared, setup
 from hcdjax.pair import Pair
 from hcdjax.tiling import devices
 from hcdjax.training.method import Method
@@ -38,6 +38,7 @@ class Workload(NamedTuple):
         if config.use_labels:
             truth = np.random.default_rng(0).random(pair.valid.shape) < 0.1
             data |= {"truth": truth.astype(np.float32), "labelled": pair.valid}
+            data = prepared(method, data, config.seed)
         return cls(method, *jax.device_get((method.init(jax.random.key(0), data).model, data)))
 
     def with_stage(self, stage: Stage) -> "Workload":

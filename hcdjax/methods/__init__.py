@@ -12,7 +12,8 @@ from hcdjax.errors import InputError, unknown
 from hcdjax.training.method import Method, Sizes
 
 if TYPE_CHECKING:
-    from . import acenet, cae, can, ccdf, cross_prediction, dccae, irg_mcs, irmad, prior, sccn, sparse_residual, xnet  # noqa: F401
+    from . import acenet, cae, can, ccdf, cross_prediction, dccae, irg_mcs, irmad, pretrained, prior, sccn  # noqa: F401, I001
+    from . import sparse_residual, xnet  # noqa: F401
 
 NAMES = (
     "acenet",
@@ -23,6 +24,7 @@ NAMES = (
     "dccae",
     "irg_mcs",
     "irmad",
+    "pretrained",
     "prior",
     "sccn",
     "sparse_residual",

@@ -12,7 +12,7 @@ from hcdjax.ops.residuals import compare_dates
 
 WINDOW, MEMORY = 64, 12
 VALID, GUIDE, CHANNELS = 8, 9, 10  # Of a window's pixels. Before those come four channels for each date.
-FIRST_LOGIT = -2.0
+FIRST_LOGIT, SUREST = -2.0, 10.0  # An unbounded logit could grow from round to round.
 
 
 class Belief(NamedTuple):
@@ -49,16 +49,27 @@ class Refiner(nn.Module):
         evidence, statistics = (x.astype(belief.memory.dtype) for x in found)
         flags = jnp.stack([*window[1:], window.direction**2], axis=-1)
 
-        x = _folded(jnp.concatenate([evidence, 3 * guide[..., None].astype(evidence.dtype), belief.logit / 3], axis=-1))
-        x = stem = nn.relu(nn.Dense(self.widths[0] + 16)(jnp.concatenate([x, belief.memory], axis=-1)))
-        valid, changed = (_pooled(each)[..., None] for each in (evidence[..., -1], evidence[..., -2] / 2))
+        # The evidence is relative to the window. These say how dark, or how blue, the ground is within the scene.
+        brightness, colours = (
+            pixels[..., 0:8:4],
+            _pooled(
+                pixels[
+                    ...,
+                    (1, 2, 5, 6),
+                ]
+            ),
+        )
+        fine = [evidence, brightness, 3 * guide[..., None], belief.logit / 3]
+        x = jnp.concatenate([*map(_folded, fine), 2 * colours, belief.memory], axis=-1, dtype=evidence.dtype)
+        x = stem = nn.relu(nn.Dense(self.widths[0] + 16)(x))
+        valid, changed = _pooled(evidence[..., -1:]), _pooled(evidence[..., -2:-1] / 2)
         summary = [statistics, flags, _mean(x, valid), _mean(x, changed)]
         x, skips = nn.Dense(self.widths[0])(x), []
         for level, width in enumerate(self.widths):
-            x, valid = (nn.Dense(width)(_folded(x)), _pooled(valid[..., 0])[..., None]) if level else (x, valid)
+            x, valid = (nn.Dense(width)(_folded(x)), _pooled(valid)) if level else (x, valid)
             skips.append(x := nn.relu(Conv(width)(nn.relu(x))) + x)
         whole = nn.relu(nn.Dense(128)(jnp.concatenate([*summary, _mean(x, valid)], axis=-1)))
-        whole = nn.relu(nn.Dense(128)(whole))[:, None, None]
+        whole = nn.RMSNorm(use_scale=False, epsilon=0.1)(nn.relu(nn.Dense(128)(whole)))[:, None, None]
         for level, width in reversed(list(enumerate(self.widths))):
             if level < len(self.widths) - 1:
                 x = skips[level] + _unfolded(nn.Dense(4 * width)(nn.relu(x)))
@@ -67,7 +78,8 @@ class Refiner(nn.Module):
             x = x + (Conv(width) if level != 1 else nn.Dense(width))(nn.relu(x))
         x = nn.relu(nn.Dense(self.widths[0])(jnp.concatenate([nn.relu(x), stem], axis=-1)))
         memory, step = jnp.split(nn.Dense(MEMORY + 4, kernel_init=_SMALL)(x), [MEMORY], axis=-1)
-        return Belief(belief.logit * 0.8 + 2 * _unfolded(step), jnp.tanh(belief.memory + memory))
+        logit = SUREST * jnp.tanh((belief.logit * 0.8 + 2 * _unfolded(step)) / SUREST)
+        return Belief(logit, jnp.tanh(belief.memory + memory))
 
 
 _SMALL = nn.initializers.variance_scaling(0.05, "fan_in", "normal")
@@ -78,8 +90,8 @@ def _mean(values: Array, weights: Array) -> Array:
     return (values * weights).mean(axis=(1, 2)) / (weights.mean(axis=(1, 2)) + 0.005)
 
 
-def _pooled(planes: Array) -> Array:
-    return _folded(planes[..., None]).mean(axis=-1)
+def _pooled(x: Array) -> Array:
+    return (folded := _folded(x)).reshape(*folded.shape[:3], 4, -1).mean(axis=3)
 
 
 def _folded(x: Array) -> Array:

@@ -79,6 +79,25 @@ def knee(counts: Array, top_share: float = 0.005) -> Array:
     return jnp.clip(boundary, median + 0.8 * (split - median), jnp.where(two_classes, split, 1.0))
 
 
+@jax.jit
+def expected_kappa(counts: Array, least: float = 0.25) -> Array:
+    """For scores that are probabilities: the bin edge whose map has the best kappa, if they are right.
+
+    That is about half the kappa, so a faint change gets a lower threshold, down to `least`.
+    """
+    kappas = _expected_kappas(counts)
+    best = jnp.maximum(kappas.argmax().astype(kappas.dtype) / len(counts), least)
+    return jnp.where(otsu(counts) < 1, best, 1.0)
+
+
+def _expected_kappas(counts: Array) -> Array:
+    """Of the map of each bin and those above it."""
+    share, centres = _shares(counts)
+    flagged, found = (jnp.cumsum(each[::-1])[::-1] for each in (share, share * centres))
+    changed = found[0]
+    return 2 * (found - flagged * changed) / (flagged + changed - 2 * flagged * changed + 1e-9)
+
+
 def _between_classes(counts: Array) -> Array:
     """The variance between the two classes, for a split after each bin but the last."""
     share, centres = _shares(counts)

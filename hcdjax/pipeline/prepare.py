@@ -17,7 +17,7 @@ from hcdjax.runs.detection import Detection, preview_of
 from hcdjax.runs.model import Detector, label_keys
 from hcdjax.runs.released import warn_of_retired
 from hcdjax.runs.released.reading import as_the_model_knew
-from hcdjax.training.method import empty_model
+from hcdjax.training.method import Sizes, empty_model
 from hcdjax.training.model import Tree
 
 LEARNT = "The model has learnt from this pair's truth, so its map is not scored against it."
@@ -33,9 +33,10 @@ def prepare(scene: Scene, plan: ConfigDict | Detector) -> tuple[Detection, Tree 
     if isinstance(plan, Detector):
         return _prepare_applying(scene, plan), None
     config = with_overrides(plan, {})
-    if config.use_labels:
+    if config.use_labels and methods.build(config, Sizes(3, 3, 2**16)).stages:
         raise InputError(NEEDS_OTHER_PAIRS)
-    return prepare_training(scene, config)
+    detection, data = prepare_training(scene, config)
+    return replace(detection, scene=_without_learnt_truth(detection.scene, scene, detection.detector)), data
 
 
 def prepare_training(scene: Scene, config: ConfigDict) -> tuple[Detection, Tree]:
@@ -50,19 +51,22 @@ def prepare_training(scene: Scene, config: ConfigDict) -> tuple[Detection, Tree]
     method = methods.build(config, sizes_of(data))
     if method.light:
         data["places"] = sample_positions(scene, config)
-    detector = Detector(config, sizes_of(data), method, empty_model(method), scalings)
+    detector = Detector(config, sizes_of(data), method, empty_model(method), scalings, labelled=method._labelled)
     return Detection(scene, detector, preview_of(scene)), data
 
 
 def _prepare_applying(scene: Scene, detector: Detector) -> Detection:
-    is_learnt = scene.truth and detector.labelled and detector.labelled & label_keys(scene)
-    scene = matched_to_model(as_the_model_knew(scene, detector.scalings), detector.scalings)
-    if is_learnt:
-        scene = replace(scene, truth=None, after=scene.after.warned(LEARNT))
+    matched = matched_to_model(as_the_model_knew(scene, detector.scalings), detector.scalings)
+    scene = _without_learnt_truth(matched, scene, detector)
     detector.check(scene)
     logger.info("Applying a trained %s model to %s pixels.", method_name(detector.config), f"{scene.extent.pixels:,}")
     scene = align(scene, detector.config)
     return Detection(scene, detector, preview_of(scene))
+
+
+def _without_learnt_truth(scene: Scene, as_read: Scene, detector: Detector) -> Scene:
+    is_learnt = as_read.truth and detector.labelled and detector.labelled & label_keys(as_read)
+    return replace(scene, truth=None, after=scene.after.warned(LEARNT)) if is_learnt else scene
 
 
 def sample_positions(scene: Scene, config: ConfigDict) -> np.ndarray:

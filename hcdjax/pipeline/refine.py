@@ -60,7 +60,7 @@ def _filter(later_bands: float, **crf: Any) -> Callable[[Any, Any], Arrays]:
 def unfiltered_score(detection: Detection, data: Tree | None = None) -> np.ndarray:
     """The score [H, W] without the blur and the CRF. It is computed again, as few runs need it and maps are large."""
     detector, method = detection.detector, detection.detector.method
-    if not method.tiled:
+    if not (method.tiled or method._span):
         detector = replace(detector, method=replace(method, measure=lambda *given: unfiltered(method.measure(*given))))
     elif detection.maps.scores is not None and not detector.config.smoothing and not detector.config.crf.iterations:
         return np.array(detection.maps.scores)

@@ -46,6 +46,7 @@ RESULTS = (
     "metrics.json",
     "overview.png",
     "report.html",
+    "weights.npz",
     "zones.csv",
 )
 HINTS_FILE, CHECKS_FILE = "hints.geojson", "checks.geojson"

@@ -10,10 +10,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from hcdjax import methods
-from hcdjax.config import completed, from_fields, method_name, recorded
+from hcdjax.config import completed, from_fields, method_name, recorded, with_overrides
 from hcdjax.data.scene import Scene
 from hcdjax.errors import InputError
 from hcdjax.forks import refuse_fork
+from hcdjax.methods.pretrained.weights import Weights
 from hcdjax.pair import DATES, Pair
 from hcdjax.runs.checkpoints import checksum, load_tree, save_tree
 from hcdjax.runs.released.models import with_former_scoring
@@ -29,14 +30,15 @@ MODEL_FOLDER = Path("checkpoints", "model")
 class Detector:
     """What maps files: a `Method`, the `Model` that it learnt, and the scalings and threshold that go with them.
 
-    `limits` and `threshold` are set by the first scene that is mapped, and then hold for every other.
+    `limits` and `threshold` are set by the first scene that is mapped, and then hold for every other. Weights of the
+    pretrained method that were learnt from a collection have no scalings, as they suit any sensors.
     """
 
     config: ConfigDict
     sizes: Sizes
     method: Method
     model: Model
-    scalings: tuple[Scaling, Scaling]
+    scalings: tuple[Scaling, ...]
     limits: np.ndarray | None = None  # [2, K]: the distances that map to scores of 0 and 1.
     threshold: float | None = None
     labelled: frozenset[int] = frozenset()  # The `label_keys` of the pairs whose truth it has learnt from.
@@ -45,6 +47,12 @@ class Detector:
     def params(self) -> Tree:
         """The networks' parameters, by network."""
         return self.model.params
+
+    def as_plan(self) -> "Detector | ConfigDict":
+        """What a run on another pair starts from: this, or a config that adapts these weights to the pair."""
+        if self.scalings:
+            return self
+        return with_overrides(self.config, {"weights": Weights(self.params, self.labelled), "train.steps": 0})
 
     def read(self, scene: Scene, window: Window) -> Pair:
         """The scaled pair. Many bands are read in strips, so that they are not held both raw and scaled."""
@@ -70,7 +78,7 @@ class Detector:
             "config": np.frombuffer(json.dumps(recorded(self.config)).encode(), np.uint8),
             "sizes": np.array(self.sizes),
             "model": {name: getattr(self.model, name) for name in ("params", "variables", "constants")},
-            "scalings": {"before": self.scalings[0]._asdict(), "after": self.scalings[1]._asdict()},
+            "scalings": {date: each._asdict() for date, each in zip(DATES, self.scalings, strict=False)},
             "threshold": np.array(self.threshold),
             **({} if self.limits is None else {"limits": self.limits}),
             **({"labelled": np.array(sorted(self.labelled), np.uint64).view(np.uint8)} if self.labelled else {}),
@@ -114,7 +122,7 @@ def _restored(config: ConfigDict, tree: Tree) -> Detector:
     sizes = Sizes(*tree["sizes"].tolist())
     method = methods.build(config, sizes)
     model = replace(empty_model(method), **tree.get("model", {}))
-    scalings = Scaling(**tree["scalings"]["before"]), Scaling(**tree["scalings"]["after"])
+    scalings = tuple(Scaling(**tree["scalings"][date]) for date in DATES if tree.get("scalings"))
     method = with_former_scoring(method, model, config)
     labelled = frozenset(tree["labelled"].view(np.uint64).tolist() if "labelled" in tree else ())
     limits, threshold = tree.get("limits"), float(tree["threshold"])

@@ -1,6 +1,7 @@
 """Simulated pairs with their truth: random land, random changes, and two random sensors.
 
-`land` lays out the ground, `changes` alters it, and `sensors` images it. All draw from one seeded `Dice`.
+`land` lays out the ground, `changes` alters it, and `sensors` images it. `pasting` alters a real image instead. All
+draw from one seeded `Dice`.
 """
 
 from typing import NamedTuple

@@ -10,6 +10,7 @@ from hcdjax.simulator.land import (
     BARE,
     BURN,
     FLOOD,
+    GRASS,
     NOVEL,
     PARCELS,
     ROAD,
@@ -34,13 +35,14 @@ def changed(land: Land, sensor: Sensor, dice: Dice) -> Event:
     count = dice.pick({0: 0.08, 1: 0.6, 2: 0.22, 3: 0.1})
     is_small = sensor.is_twin or dice.chance(0.03 if sensor.is_radar else 0.2)
     total = dice.scale(0.004, 0.05) if is_small else dice.scale(0.025, 0.5)
-    odds = {_flood: 3, _spreading: 2.5, _conversion: 1.2, _construction: 1.5, _roughening: 0.3, _patches: 0.6}
+    odds = {_spreading: 2.5, _conversion: 1.2, _construction: 1.5, _roughening: 0.3, _patches: 0.6}
+    odds |= {_flood: 8 if sensor.is_radar else 3, _new_banks: 0.8, _new_roads: 0.4}
     odds |= {_patches: 6, _construction: 2} if is_small else {}
     odds |= {_flood: 0.7, _construction: 2 if sensor.is_radar else 8} if land.house >= 4 else {}
     for number, share in enumerate(total * dice.rng.dirichlet(np.full(count, 2))) if count else ():
         for _ in range(3):  # An event may find no ground on which it shows.
             afterwards, where = dice.pick(odds)(later, NOVEL[number], max(share, 0.005), sensor, dice)
-            if where.mean() > 0.3 * max(share, 0.005):
+            if where.mean() > min(0.3 * max(share, 0.005), 0.015):
                 later, truth = afterwards, truth | where
                 break
     return later if sensor.is_twin else _another_season(later, dice), truth
@@ -55,6 +57,23 @@ def _flood(land: Land, _: int, share: float, sensor: Sensor, dice: Dice) -> Even
     is_water = land.cover == WATER
     where = tidied(highest(depth, min(1.3 * share + is_water.mean(), 0.8)), dice) & ~is_water
     return _covered(land, where & ~np.isin(land.cover, [ROOF, TOWN] if dice.chance(0.5) else []), FLOOD, sensor)
+
+
+def _new_banks(land: Land, _: int, share: float, sensor: Sensor, dice: Dice) -> Event:
+    """The water shifts, or it sinks."""
+    is_water, reach = land.cover == WATER, dice.scale(3, 14)
+    depth = ndimage.gaussian_filter(np.float32(is_water), reach / 2) + dice.uniform(0, 0.2) * dice.field(200, 3)
+    afterwards = depth.clip(max=1) > dice.uniform(0.5, 0.9)
+    dried, where = _covered(land, tidied(is_water & ~afterwards, dice), dice.pick({BARE: 2, GRASS: 1}), sensor)
+    later, eroded = _covered(dried, tidied(afterwards & ~is_water, dice), WATER, sensor)
+    return later, where | eroded
+
+
+def _new_roads(land: Land, novel: int, share: float, sensor: Sensor, dice: Dice) -> Event:
+    width = max(dice.scale(2.5, 7), land.house / 2)
+    lines = [axis % dice.scale(120, 400) < width for axis in dice.turned(dice.uniform(0, 8))]
+    where = np.any(lines, axis=0) & highest(dice.field(400, 3), dice.uniform(0.5, 1))
+    return _covered(_with_distinct(land, novel, where, sensor, dice), where, dice.pick({ROAD: 1, novel: 1}), sensor)
 
 
 def _spreading(land: Land, novel: int, share: float, sensor: Sensor, dice: Dice) -> Event:

@@ -149,6 +149,7 @@ def _appearances(dice: Dice, is_farmed: bool, is_aerial: bool) -> tuple[np.ndarr
     traits[: len(COVERS)] *= 0.55
     traits[: len(COVERS), :4] += np.array(list(COVERS.values()), np.float32)
     traits[FIELDS, :4] += 0.5 * dice.normal(len(FIELDS), 1) * (1, -0.3, 0.7, -0.3)  # From green to bare.
+    traits[[*FIELDS, BARE, GRASS], 3] *= 0.7  # In radar, little else is as dark as water.
     if dice.chance(0.4):
         traits[FLOOD] = traits[WATER]
     calm = dice.uniform(0.3, 1)

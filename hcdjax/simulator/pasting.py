@@ -19,7 +19,7 @@ def with_pasted_change(image: np.ndarray, is_free: np.ndarray, dice: Dice) -> tu
 
 def _moved(image: np.ndarray, dice: Dice) -> tuple[np.ndarray, np.ndarray]:
     """Ground from elsewhere in the image, wherever it is far from what it covers."""
-    content = np.roll(np.rot90(image, dice.rng.integers(4)), dice.rng.integers(dice.size, size=2), (0, 1))
+    content = np.roll(np.rot90(image, int(dice.rng.integers(4))), dice.rng.integers(dice.size, size=2), (0, 1))
     contrast = np.sqrt((ndimage.gaussian_filter(content - image, (1.5, 1.5, 0)) ** 2).mean(axis=-1))
     is_distinct = ndimage.binary_opening(contrast > dice.uniform(1.8, 2.6), iterations=2)
     is_distinct = ndimage.binary_propagation(is_distinct, mask=contrast > 1.4)

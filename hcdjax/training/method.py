@@ -93,9 +93,8 @@ class Method:
     search: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     light: Callable[[Model, Tree], Any] | None = None
     tiled: bool = True
-    _span: int = field(
-        default=0, repr=False
-    )  # If not tiled: it takes windows of this side, blended, and is not thinned.
+    _span: int = field(default=0, repr=False)  # If not tiled: it takes blended windows of this side, unthinned.
+    _labelled: frozenset[int] = field(default=frozenset(), repr=False)  # As `Detector.labelled`, for `pretrained`.
     _config: ConfigDict = field(default_factory=partial(base_config, ""), repr=False)  # What it was built from.
     _trusted: Any = field(default=None, repr=False)  # The `_geometry` for which `halo` and `align` need no check.
 

@@ -89,7 +89,8 @@ def test_any_band_counts_fit_the_networks(name, bands):
     "path", sorted(Path(__file__).parents[2].glob("configs/[a-z]*.py")), ids=lambda path: path.stem
 )
 def test_every_shipped_config_builds(path):
-    for schedule in ("",) if path.stem in ("demo", "cross_prediction") else ("", ":paper"):
+    others = {"demo": (), "cross_prediction": (), "pretrained": (":finetune", ":scratch")}
+    for schedule in ("", *others.get(path.stem, [":paper"])):
         config = hcdjax.load_config(f"{path}{schedule}")
         assert path.stem in (config.method, f"{config.method}_{config.dataset}", "demo")
         assert all(stage.steps for stage in hcdjax.methods.build(config, Sizes(2, 3, 10**5)).stages)

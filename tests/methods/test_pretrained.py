@@ -2,16 +2,22 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from sklearn.metrics import cohen_kappa_score, log_loss
 
 import hcdjax
-from hcdjax.config import with_overrides
 from hcdjax.data.collection import as_pairs
 from hcdjax.methods import pretrained
 from hcdjax.methods.pretrained import pyramid, training
+from hcdjax.methods.pretrained.weights import Weights, find_weights
 from hcdjax.networks.refiner import Belief
 from hcdjax.ops.residuals import RIDGE, _regressed, _shares
 from hcdjax.pair import Pair
 from hcdjax.pipeline import pretraining
+from hcdjax.pipeline.examples import Examples
+from hcdjax.runs.model import label_keys
+from hcdjax.simulator import simulate_pair
+from hcdjax.simulator.dice import Dice
 from hcdjax.tiling.blending import blended
 from hcdjax.tiling.window import Window
 from tests.helpers import small_pair
@@ -38,7 +44,7 @@ def test_channels_are_blind_to_the_order_gain_and_offset_of_bands():
 def test_the_windows_of_each_level_make_up_all_of_it(shape, rng):
     channels = rng.random((*shape, 10), np.float32)
     channels[..., 8] = 1
-    *_, logit = pyramid.descend(lambda belief, at: Belief(at.pixels[..., :1], belief.memory), channels, True, 0)
+    *_, logit = pyramid.descend(lambda _, at: Belief(at[1].pixels[..., :1], at[0].memory), (), channels, 0)
     assert_allclose(logit, channels[..., 0], atol=1e-5)
 
 
@@ -69,16 +75,128 @@ def test_blended_windows_cover_the_area_and_leave_no_step(shape, rng):
     assert max(np.abs(np.diff(own, axis=axis)).max() for axis in (0, 1)) <= 1 / 8 + 1e-6
 
 
+def test_a_window_is_passed_over_only_where_both_the_belief_and_the_guide_are_low():
+    channels = np.zeros((256, 256, 10), np.float32)
+    channels[..., 8], channels[10, 10, 9], channels[240:, 240:, 0] = 1, 0.9, 9
+
+    def refine(_, at):  # Each round takes 1 from the logit, but for the bright corner.
+        return Belief(at[0].logit - 1 + at[1].pixels[..., :1], at[0].memory)
+
+    *_, logit = pyramid.descend(refine, (), channels, 0)
+    assert_allclose([logit[10, 10], logit[100, 100], logit[215, 215]], [-5, -4, -6], atol=0.05)
+
+
+def test_the_loss_terms_match_their_definitions(rng):
+    logit, labelled = rng.normal(size=(1, 1, 400, 400)), rng.random((1, 1, 400, 400)) < 0.8
+    truth = rng.random(logit.shape) < expit(2 * logit)
+    out = {"logit": logit, "truth": truth, "labelled": labelled}
+    out = {name: np.float32(x) for name, x in out.items()}
+    assert training._cross_entropy(out) == pytest.approx(log_loss(truth[labelled], expit(logit[labelled])), rel=1e-3)
+    kappa = cohen_kappa_score(truth[labelled], logit[labelled] > 0)
+    assert training._kappa_loss(out | {"logit": 1e4 * out["logit"]}) == pytest.approx((1 - kappa) / 1.04, rel=5e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.thorough
-def test_weights_that_were_trained_map_a_pair(tmp_path, monkeypatch):
+def test_the_shipped_weights_beat_their_guide_on_simulated_pairs_that_they_never_saw():
+    pairs = [pair for seed in range(16) if (pair := simulate_pair((99, seed))).truth.mean() > 0.02]
+    kappas = [
+        np.mean([hcdjax.detect(before, after, name, truth=truth).metrics["kappa"] for before, after, truth in pairs])
+        for name in ("pretrained", "cross_prediction")
+    ]
+    assert kappas[0] > kappas[1] + 0.05
+
+
+@pytest.mark.slow
+def test_a_gap_stays_a_gap_and_the_direction_is_heeded():
+    before, after, _ = hcdjax.load_dataset("simulated").read()
+    plain = hcdjax.detect(before, after, "cross_prediction").change_map == 0
+    darker, brighter = np.zeros((2, *plain.shape), bool)
+    darker[30:70, 20:60], brighter[180:220, 250:290] = True, True
+    after = np.where(darker[..., None], after / 30, np.where(brighter[..., None], after * 30, after))
+    before = np.where(np.arange(320)[:, None] > 310, np.nan, before)
+    for way, sought in {"any": (True, True), "darker": (True, False), "brighter": (False, True)}.items():
+        found = hcdjax.detect(before, after, "pretrained", settings={"look_for": way})
+        assert_array_equal(np.isnan(found.score), np.isnan(before[..., 0]))
+        assert tuple(found.change_map[where & plain].mean() > 0.5 for where in (darker, brighter)) == sought, way
+
+
+@pytest.mark.slow
+def test_a_stored_model_keeps_its_map_without_the_file_of_its_weights(tmp_path):
+    before, after, _ = small_pair()
+    path, shipped = tmp_path / "weights.npz", find_weights(hcdjax.load_config("pretrained").weights)
+
+    def run_with(params):
+        with path.open("wb") as file:
+            Weights(params).save(file)
+        return hcdjax.detect(before, after, "pretrained", settings={"weights": path}, workdir=tmp_path / "run")
+
+    first = run_with(shipped.params)
+    with pytest.raises(hcdjax.InputError, match="a different run"):
+        run_with(jax.tree.map(lambda x: 0.9 * x, shipped.params))
+    path.unlink()
+    again = hcdjax.detect(before, after, model=tmp_path / "run")
+    assert_array_equal(again.score, first.score)
+    assert again.model.config.weights == str(path)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"weights": "nowhere.npz"}, "no weights 'nowhere.npz'"),
+        ({"weights": ""}, "no weights"),
+        ({"weights": __file__}, "holds no weights"),
+        ({"network.widths": (4, 4, 4)}, "other widths"),
+        ({"train.steps": 3}, "finetune"),
+    ],
+)
+def test_weights_that_cannot_serve_are_refused(settings, message):
+    with pytest.raises(hcdjax.InputError, match=message):
+        hcdjax.detect(*small_pair()[:2], "pretrained", settings=settings)
+
+
+def two_sensors():
+    """Only the radar's folder has truths. Its images have two bands, and the optical ones four."""
+    optical, radar, truth = small_pair()
+    return {
+        f"{folder}/{name}": hcdjax.open_scene(image, image[::-1] + turn, *[np.roll(truth, turn)] * (folder == "radar"))
+        for folder, image in {"optical": optical, "radar": radar}.items()
+        for turn, name in enumerate(("train/1", "test/1"))
+    }
+
+
+def test_examples_mix_the_sensors_of_a_place_and_leave_out_a_test_split():
+    scenes = two_sensors()
+    examples = Examples(as_pairs(scenes), hcdjax.load_config("pretrained:scratch"))
+    assert examples.names == ["radar/train/1", "optical/train/1"]
+    drawn = [examples._real(Dice(seed, training.SIDE)) for seed in range(30)]
+    assert {(before.shape[2], after.shape[2]) for before, after, _ in drawn} >= {(2, 2), (2, 4), (4, 2), (4, 4)}
+    assert not label_keys(scenes["radar/test/1"]) & examples.labelled
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_fine_tuning_resumes_and_gives_a_model_for_any_sensors(tmp_path, monkeypatch):
     for name, value in {"SHARD": 4, "FRESH": 2}.items():
         monkeypatch.setattr(pretraining, name, value)
-    settings = {"network.widths": (4, 4, 4), "train.batch": 2, "examples.simulated_share": 0.5}
-    config, (before, after, truth) = with_overrides(pretrained.get_config(), settings), small_pair()
-    pairs = as_pairs(hcdjax.open_scene(before, after, truth))
-    weights = pretraining.pretrain(pairs, with_overrides(config, {"train.steps": 2}), tmp_path, tmp_path / "examples")
-    gapped = np.where(np.arange(64)[:, None] < 9, np.nan, before)
-    score = hcdjax.detect(gapped, after, with_overrides(config, {"weights": weights})).score
-    assert_array_equal(np.isnan(score), np.isnan(gapped[..., 0]))
-    assert 0 < np.nanmin(score) < np.nanmax(score) < 1
+    before, after, truth = small_pair()
+    scene, other = hcdjax.open_scene(before, after, truth), simulate_pair(3, 96)
+    config = hcdjax.load_config("pretrained:finetune", {"train.steps": 20, "train.batch": 2, "checkpoint_seconds": 0})
+
+    def stop(progress):
+        if progress.step == 15:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hcdjax.train([scene], config, tmp_path / "model", callbacks=[stop], every=5)
+    resumed, whole = hcdjax.train([scene], config, tmp_path / "model"), hcdjax.train([scene], config)
+    jax.tree.map(assert_array_equal, resumed.params, whole.params)
+
+    applied = hcdjax.detect(*other[:2], truth=other.truth, model=tmp_path / "model")
+    from_file = hcdjax.detect(*other[:2], "pretrained", settings={"weights": tmp_path / "model"})
+    assert_allclose(applied.score, from_file.score, atol=0.02)
+    assert (applied.metrics["supervised"], "kappa" in applied.metrics) == (True, True)
+    for learnt in (hcdjax.run(scene, resumed), hcdjax.run(scene, from_file.model.config)):
+        assert "kappa" not in learnt.metrics
+    shipped, tuned = (hcdjax.detect(before, after, **how).score for how in ({"method": "pretrained"}, {"model": whole}))
+    assert log_loss(truth.ravel(), tuned.ravel()) < log_loss(truth.ravel(), shipped.ravel())

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from skimage.filters import threshold_otsu
+from sklearn.metrics import cohen_kappa_score
 from sklearn.mixture import GaussianMixture
 
 from hcdjax.config.ranges import THRESHOLD_RULES
@@ -43,3 +44,16 @@ def test_knee_finds_a_small_shelf_and_no_false_one(rng):
 @pytest.mark.parametrize("value", [0.0, 0.3, 1.0])
 def test_equal_scores_flag_nothing(rule, value):
     assert value <= getattr(thresholds, rule)(thresholds.histogram(jnp.full(10, value))) <= 1
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.05, 0.4), (0.2, 0.8), (0.5, 0.5)])
+def test_expected_kappa_is_the_best_threshold_for_true_probabilities(a, b, rng):
+    score = rng.beta(a, b, 200_000)
+    truth = rng.random(len(score)) < score
+    kappas = [cohen_kappa_score(score > level, truth) for level in np.arange(0.25, 0.7, 0.05)]
+    found = float(thresholds.expected_kappa(thresholds.histogram(score)))
+    assert cohen_kappa_score(score > found, truth) > max(kappas) - 0.002 > min(kappas)
+
+
+def test_expected_kappa_flags_nothing_that_is_improbable(rng):
+    assert thresholds.expected_kappa(thresholds.histogram(rng.uniform(0, 0.2, 1000))) == 0.25

@@ -89,7 +89,7 @@ def interface():
 
 
 def defaults():
-    published = [method for method in hcdjax.methods.NAMES if method != "cross_prediction"]
+    published = [method for method in hcdjax.methods.NAMES if method not in ("cross_prediction", "pretrained")]
     names = ["cross_prediction", *(f"{method}:{schedule}" for method in published for schedule in ("fast", "paper"))]
     return {name: dict(fields(hcdjax.load_config(name))) for name in names}
 

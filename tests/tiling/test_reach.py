@@ -60,7 +60,7 @@ def test_the_reach_is_measured(function, declared, expected, log):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name in TINY if name not in ("cross_prediction", "irg_mcs", "irmad", "prior")]
+    "name", [name for name in TINY if name not in ("cross_prediction", "irg_mcs", "irmad", "pretrained", "prior")]
 )
 def test_shipped_halos_are_wide_enough(name):
     deeper = {"network.widths": (4, 3, 2)} if name in ("xnet", "acenet", "dccae") else {}

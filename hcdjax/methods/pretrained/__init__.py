@@ -1,85 +1,95 @@
-"""A network that has learnt from many pairs how to read a new one. It needs weights from `pipeline.pretraining`.
+"""A network that has learnt from many pairs how to read a new one. See docs/pretrained.md.
 
 Cross-prediction is fitted to the scene first, and its score guides the network. `channels` reduces the images,
 `pyramid` takes the network from coarse to fine, and `training` has the stage in which it learns.
 """
 
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from functools import lru_cache, partial
 
 import jax
 import numpy as np
-from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 from scipy.special import expit
 
-from hcdjax.config import load_config
+from hcdjax.config import from_fields
+from hcdjax.errors import InputError
 from hcdjax.methods import cross_prediction
 from hcdjax.methods.pretrained import training
 from hcdjax.methods.pretrained.channels import channels
-from hcdjax.methods.pretrained.pyramid import descend
-from hcdjax.networks.refiner import Belief, Refiner, Round
+from hcdjax.methods.pretrained.pyramid import Refine, descend
+from hcdjax.methods.pretrained.weights import FILE, Weights, find_weights
+from hcdjax.networks.refiner import Refiner
 from hcdjax.pair import Pair
+from hcdjax.tiling import devices
 from hcdjax.tiling.pairs import map_pair
-from hcdjax.training.method import Method, Sizes
+from hcdjax.training.method import Method, Sizes, shipped
 from hcdjax.training.model import Model, Tree
 
 SPAN = 2048  # The side of the largest window that is seen at once.
 
 
-def get_config() -> ConfigDict:
-    """Cross-prediction's settings, with the network's own."""
-    config = load_config("cross_prediction").unlock()
-    config.update(method=build, weights="", guided=True, network={"widths": (32, 56, 80)})
-    config.loss = {"cross_entropy": 1.0, "kappa": 0.5}
-    config.train = {"steps": 0, "batch": 8, "learning_rate": 3e-3}
-    config.examples = {"simulated_share": 0.6, "pasted_share": 0.3, "folder_per_sensor": True, "uses": 8}  # How often each is drawn, on average.
-    return config.lock()
-
-
+@shipped
 def build(config: ConfigDict, sizes: Sizes) -> Method:
+    if config.train.steps and not config.use_labels:
+        raise InputError("The pretrained method learns only from labels. Use --config=pretrained:finetune and --train.")
+    weights = find_weights(config.weights)  # A stored model has its own, so their file may be gone.
     return replace(
-        cross_prediction.build(config, sizes),
-        measure=partial(measure, is_guided=config.guided, direction=cross_prediction.DIRECTIONS[config.look_for]),
+        cross_prediction.build(from_fields({"seed": config.seed, "look_for": config.look_for}), sizes),
+        measure=partial(measure, direction=cross_prediction.DIRECTIONS[config.look_for], share=config.guide_share),
         networks={"detector": training.Chain(config.network.widths)},
         stages=[training.stage(config)] if config.train.steps else [],
-        pretrained=partial(load_weights, config.weights),
+        prepare=_own_example,
+        pretrained=partial(_params, weights, config),
         halo=0,
         tiled=False,
         _span=SPAN,
+        _labelled=weights.labelled if weights else frozenset(),
     )
 
 
-def load_weights(path: str) -> Tree:
-    if not path:
+def _own_example(key: jax.Array, data: Tree) -> Tree:
+    """Data with a `truth` and no examples, as in a benchmark, gives one from its corner. That has no guide."""
+    if "examples" in data or "truth" not in data:
         return {}
-    with np.load(Path(path).expanduser()) as file:
-        return unflatten_dict({name: file[name].astype(np.float32) for name in file if "/" in name}, sep="/")
+    truth = np.where(data["labelled"], data["truth"], np.nan)
+    before, after, valid, truth = (np.asarray(x)[: training.SIDE, : training.SIDE] for x in (*Pair.of(data), truth))
+    return training.training_data([training.example(channels(Pair(before, after, valid), 0 * truth), truth)])
 
 
-def measure(model: Model, pair: Pair, is_guided: bool, direction: int) -> Tree:
-    """The score is the probability of change."""
+def _params(weights: Weights | None, config: ConfigDict) -> Tree:
+    if not weights or not (weights.params or config.train.steps):
+        raise InputError(f"There are no weights {config.weights!r}. Give the {FILE} that a training wrote.")
+    layers = weights.params["detector"]["refiner"] if weights.params else {}
+    widths = tuple(len(layers[f"Conv_{level}"]["bias"]) for level in range(3) if layers)
+    if widths and widths != config.network.widths:
+        raise InputError(f"These weights are of a network with other widths. Set network.widths to {widths}.")
+    return weights.params
+
+
+def measure(model: Model, pair: Pair, direction: int, share: float) -> Tree:
+    """The score is the probability of change. The other maps are cross-prediction's."""
     if not pair.valid.any():
         pair = pair._replace(valid=~pair.valid)  # Its maps are masked afterwards.
-    maps = guide(model, pair)
-    return maps | {"score": probability(model, channels(pair, maps["score"]), is_guided, direction)}
+    with devices.local_only():  # One host maps a whole window.
+        maps = guide(model, pair)
+        found = probability(model, channels(pair, maps["score"]), direction)
+    return maps | {"score": (1 - share) * found + share * maps["score"]}
 
 
 def guide(model: Model, pair: Pair) -> Tree:
     """Cross-prediction's maps."""
-    return map_pair(
-        cross_prediction.measure, Model((), constants=model.constants), pair, halo=cross_prediction.HALO, label="guide"
-    )
+    fitted = Model((), constants=model.constants)
+    return map_pair(cross_prediction.measure, fitted, pair, halo=cross_prediction.HALO, label="guide")
 
 
-def probability(model: Model, channels: np.ndarray, is_guided: bool, direction: int) -> np.ndarray:
+def probability(model: Model, channels: np.ndarray, direction: int) -> np.ndarray:
     """[H, W] from a pair's `channels`."""
-    refine = partial(_refine, model.module("detector").widths, jax.device_put(model.params["detector"]["refiner"]))
-    *_, logit = descend(refine, channels, is_guided, direction)
+    variables = jax.device_put({"params": model.params["detector"]["refiner"]})
+    *_, logit = descend(_refiner(model.module("detector").widths), variables, channels, direction)
     return expit(logit)
 
 
-@partial(jax.jit, static_argnums=0)
-def _refine(widths: tuple[int, ...], params: Tree, belief: Belief, window: Round) -> Belief:
-    return Refiner(widths).apply({"params": params}, belief, window)  # type: ignore[return-value]
+@lru_cache(maxsize=2)  # The same function again, so that `jit` need not compile it again.
+def _refiner(widths: tuple[int, ...]) -> Refine:
+    return lambda variables, windows: Refiner(widths).apply(variables, *windows)  # type: ignore[return-value]

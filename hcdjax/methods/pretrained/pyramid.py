@@ -2,24 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+from typing import Any
 
+import jax
 import numpy as np
 
 from hcdjax.methods.pretrained.channels import finished, halved
-from hcdjax.networks.refiner import FIRST_LOGIT, MEMORY, VALID, WINDOW, Belief, Round
+from hcdjax.networks.refiner import FIRST_LOGIT, GUIDE, MEMORY, VALID, WINDOW, Belief, Round
+from hcdjax.tiling.devices import parallel_map
 
 OVERLAP = 16
 WIDEST = 80  # The side of the coarsest level, at most.
-BATCH = 4
-Refine = Callable[[Belief, Round], Belief]
+SETTLED = -1.4, 0.5  # A logit, and a score of the guide.
+Refine = Callable[[Any, tuple[Belief, Round]], Belief]  # Of the network's variables, and a batch of windows.
 
 
-def descend(refine: Refine, channels: np.ndarray, is_guided: bool, direction: int) -> Iterator[np.ndarray]:
+def descend(
+    refine: Refine, variables: Any, channels: np.ndarray, direction: int, is_guided: bool = True
+) -> Iterator[np.ndarray]:
     """The logit of change [h, w] at each scale, the coarsest first. That one has two rounds."""
     levels = [channels]
     while math.sqrt(levels[-1][..., 0].size) > WIDEST:
         levels.append(halved(levels[-1]))
-    belief = None
+    belief, refined = None, partial(_refined, partial(parallel_map, refine, variables))
     for level in reversed(levels):
         height, width = (max(side + side % 2, WINDOW) for side in level.shape[:2])
         pixels = np.pad(finished(level), ((0, height - level.shape[0]), (0, width - level.shape[1]), (0, 0)))
@@ -28,11 +35,11 @@ def descend(refine: Refine, channels: np.ndarray, is_guided: bool, direction: in
                 np.full((height, width, 1), FIRST_LOGIT, "f4"),
                 np.zeros((height // 2, width // 2, MEMORY), "f4"),
             )
-            belief = _refined(refine, Belief(logit, memory), Round(pixels, 1, 0, is_guided, direction))
-            belief = _refined(refine, belief, Round(pixels, 0, 0, is_guided, direction))
+            belief = refined(Belief(logit, memory), Round(pixels, 1, 0, is_guided, direction))
+            belief = refined(belief, Round(pixels, 0, 0, is_guided, direction))
         else:
             belief = Belief(doubled(belief.logit, (height, width)), doubled(belief.memory, (height // 2, width // 2)))
-            belief = _refined(refine, belief, Round(pixels, 0, 1, is_guided, direction))
+            belief = refined(belief, Round(pixels, 0, 1, is_guided, direction))
         yield belief.logit[: level.shape[0], : level.shape[1], 0]
 
 
@@ -45,26 +52,37 @@ def doubled(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return values
 
 
-def _refined(refine: Refine, belief: Belief, level: Round) -> Belief:
+def _refined(apply: Callable[..., Iterator[Belief]], belief: Belief, level: Round) -> Belief:
     """One round on a whole level, in windows that overlap and fade into each other."""
     tops, lefts = (_starts(side) for side in level.pixels.shape[:2])
     corners = [(top, left) for top in tops for left in lefts if level.pixels[_slices((top, left), 1)][..., VALID].any()]
+    settled = [corner for corner in corners if level.is_zoomed and _is_settled(belief, level, corner)]
+    corners = sorted({*corners} - {*settled})
+    size = 2 if jax.default_backend() == "cpu" else 32  # More would not stay in a CPU's cache.
+    batches = [corners[first : first + size] for first in range(0, len(corners), size)]
+
+    def read(batch: list[tuple[int, int]]) -> tuple[Belief, Round]:
+        def windows(values: np.ndarray, step: int) -> np.ndarray:
+            return np.stack([values[_slices(corner, step)] for corner in (batch * size)[:size]])
+
+        flags = (np.full(size, each, np.float32) for each in level[1:])
+        return Belief(*map(windows, belief, (1, 2))), Round(windows(level.pixels, 1), *flags)
+
     sums = Belief(*map(np.zeros_like, belief))
     weights = Belief(*(np.full((*each.shape[:2], 1), 1e-15, np.float32) for each in belief))
-    for first in range(0, len(corners), BATCH):
-        batch = corners[first : first + BATCH]
-        padded = batch + batch[:1] * (BATCH - len(batch))
-
-        def windows(values: np.ndarray, step: int, padded: list[tuple[int, int]] = padded) -> np.ndarray:
-            return np.stack([values[_slices(corner, step)] for corner in padded])
-
-        flags = (np.full(BATCH, each, np.float32) for each in level[1:])
-        found = refine(Belief(*map(windows, belief, (1, 2))), Round(windows(level.pixels, 1), *flags))
+    kept = (([corner], read([corner])[0]) for corner in settled)
+    for batch, found in chain(zip(batches, apply(batches, read), strict=True), kept):
         for total, weight, parts, step in zip(sums, weights, found, (1, 2), strict=True):
-            for corner, part in zip(batch, np.asarray(parts), strict=False):
+            for corner, part in zip(batch, parts, strict=False):
                 total[_slices(corner, step)] += _TAPERS[step] * part
                 weight[_slices(corner, step)] += _TAPERS[step]
     return Belief(*(total / weight for total, weight in zip(sums, weights, strict=True)))
+
+
+def _is_settled(belief: Belief, level: Round, corner: tuple[int, int]) -> bool:
+    """Whether neither the coarser level nor the guide sees any change there, as in most windows of a large scene."""
+    window = _slices(corner, 1)
+    return bool(belief.logit[window].max() < SETTLED[0] and level.pixels[window][..., GUIDE].max() < SETTLED[1])
 
 
 def _starts(side: int) -> list[int]:

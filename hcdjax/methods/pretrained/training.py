@@ -12,12 +12,14 @@ from jax import Array, lax
 from ml_collections import ConfigDict
 from scipy import ndimage
 
+from hcdjax.errors import InputError
 from hcdjax.methods.pretrained.channels import finished, halved
 from hcdjax.networks.refiner import CHANNELS, FIRST_LOGIT, MEMORY, VALID, WINDOW, Belief, Refiner, Round
 from hcdjax.training.model import Tree
 from hcdjax.training.sampling import flip
 from hcdjax.training.stage import Stage, Term
 
+STAGE = "pretrain"
 SIDE = 4 * WINDOW  # Of an example.
 # An example's levels lie side by side in one array. These are their first columns, and the room for their windows.
 COLUMNS, ROOM = np.array([0, 4, 6, 7]) * WINDOW, np.array([4, 2, 1, 1]) * WINDOW
@@ -29,10 +31,12 @@ CHAINS = {
     (3, 3, 2, 1): 1.5,
     (3, 2, 1, 0): 2,
     (1, 1, 0, 0): 1,
+    (0, 0, 0, 0): 0.5,
     (2, 1, 1, 0): 1,
 }
-GUIDED = 0.75  # The share of chains that read the guide. The others keep the network from leaning on it alone.
-DIRECTIONS = {-1: 0.085, 0: 0.88, 1: 0.035}  # The odds that a chain looks for darker, any or brighter change.
+AT_CHANGE = 0.7  # The odds that a chain zooms in on change, against any place.
+GUIDED = 0.8  # The share of chains that read the guide. The others keep the network from leaning on it alone.
+DIRECTIONS = {-1: 0.14, 0: 0.8, 1: 0.06}  # The odds that a chain looks for darker, any or brighter change.
 
 
 def example(channels: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -105,13 +109,15 @@ def stage(config: ConfigDict) -> Stage:
         return {"logit": networks["detector"](rounds, batch["offsets"]).logit[..., 0]}
 
     def sample(key: Array, data: Tree) -> Tree:
+        if "examples" not in data:
+            raise InputError("This stage learns from the examples of a labelled collection. Use hcdjax.train.")
         return jax.vmap(_chain, (0, None))(jax.random.split(key, train.batch), data)
 
     terms = {
         "cross_entropy": Term(_cross_entropy, config.loss.cross_entropy, per_patch=True),
         "kappa": Term(_kappa_loss, config.loss.kappa, per_patch=True),
     }
-    return Stage("pretrain", train.steps, ("detector",), sample, forward, terms, _optimizer(train))
+    return Stage(STAGE, train.steps, ("detector",), sample, forward, terms, _optimizer(train))
 
 
 def _chain(key: Array, data: Tree) -> Tree:
@@ -119,7 +125,7 @@ def _chain(key: Array, data: Tree) -> Tree:
     keys = iter(jax.random.split(key, 8))
     index = jax.random.randint(next(keys), (), 0, len(data["examples"]))
     levels = _drawn(next(keys), CHAINS)
-    middle = jax.random.uniform(next(keys), (2,)) * data["shapes"][index].astype(jnp.float32)
+    middle = _middle(next(keys), data["examples"][index, :WINDOW, COLUMNS[2] : COLUMNS[3]])
     is_zoomed = jnp.diff(levels, prepend=levels[:1]) < 0
     flips, signs = (
         jax.random.bernoulli(next(keys), shape=(3,)),
@@ -155,6 +161,13 @@ def _chain(key: Array, data: Tree) -> Tree:
         "labelled": pixels[..., -1],
         "valid": jnp.ones(pixels.shape[1:3], bool),  # Every chain weighs the same.
     }
+
+
+def _middle(key: Array, quarter: Array) -> Array:
+    """A labelled pixel [2] of an example, from its level at a quarter of the size. Change is favoured."""
+    changed, labelled = quarter[..., -3:-1].astype(jnp.float32).sum(axis=-1), quarter[..., -1].astype(jnp.float32)
+    odds = labelled / (labelled.sum() + 1e-6) + AT_CHANGE * changed / (changed.sum() + 1)
+    return 4 * jnp.stack(jnp.divmod(jax.random.choice(key, WINDOW**2, p=odds.ravel()), WINDOW)).astype(jnp.float32)
 
 
 def _drawn(key: Array, odds: dict[Any, float]) -> Array:

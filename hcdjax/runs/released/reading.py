@@ -55,7 +55,7 @@ def as_the_run_knew(scene: Scene, record: RunRecord) -> Scene:
     return (reader and _read(scene, reader)) or scene
 
 
-def as_the_model_knew(scene: Scene, scalings: tuple[Scaling, Scaling]) -> Scene:
+def as_the_model_knew(scene: Scene, scalings: tuple[Scaling, ...]) -> Scene:
     """For a model with these scalings. The first release's say nothing of their source, and the second's its unit."""
     version = int(scalings[0].source.get("reading", 2 if scalings[0].source else 1))
     for reader in (reader for reader in (_FirstReader, _SecondReader, _ThirdReader) if reader.version >= version):
