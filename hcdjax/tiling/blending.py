@@ -9,22 +9,29 @@ import numpy as np
 from hcdjax.tiling.tiles import Arrays, monitor
 from hcdjax.tiling.window import Window
 
-OVERLAP = 8  # Neighbours share this part of a window's side.
+OVERLAP = 16  # Neighbours share this part of a window's side.
 LABELS = ("kind",)  # These maps cannot be mixed, so the nearer window has its way.
 
 
 def blended(function: Callable[[Window], Arrays], area: Window, side: int) -> Iterator[tuple[Window, Arrays]]:
-    """Yields full-width strips of `area`, from the top, with their maps. No window is over `side`² pixels."""
+    """Yields tiles that make up `area`, with their maps. No window is over `side`² pixels."""
     shared = side // OVERLAP
     rows, columns = (_spans(start, length, side, shared) for start, length in zip(area[:2], area.shape, strict=True))
     windows = [Window(top, left, height, width) for top, height in rows for left, width in columns]
-    found, above = map(function, monitor.get()(windows, "score")), None
-    for number, (top, height) in enumerate(rows, 1):
-        strip = _joined([next(found) for _ in columns], shared, axis=1)
-        strip = strip if above is None else _joined([above, strip], shared, axis=0)
-        height -= shared * (number < len(rows))
-        above = {name: values[height:] for name, values in strip.items()}
-        yield Window(top, area.left, height, area.width), {name: values[:height] for name, values in strip.items()}
+    margins: dict[tuple[int, int], Arrays] = {}  # What the next window along an axis shares, by that axis and a line.
+    for window in monitor.get()(windows, "score"):
+        maps, shape = function(window), list(window.shape)
+        for axis, line, is_last in (
+            (1, window.top, window.right == area.right),
+            (0, window.left, window.bottom == area.bottom),
+        ):
+            maps = _faded(margins.pop((axis, line), None), maps, axis)
+            if not is_last:
+                shape[axis] -= shared
+                parts = {name: np.split(values, [shape[axis]], axis) for name, values in maps.items()}
+                maps = {name: own for name, (own, _) in parts.items()}
+                margins[axis, line] = {name: margin.copy() for name, (_, margin) in parts.items()}
+        yield Window(window.top, window.left, *shape), maps
 
 
 def _spans(start: int, length: int, side: int, shared: int) -> list[tuple[int, int]]:
@@ -34,14 +41,13 @@ def _spans(start: int, length: int, side: int, shared: int) -> list[tuple[int, i
     return [(first, following - first + shared) for first, following in itertools.pairwise(edges)]
 
 
-def _joined(parts: list[Arrays], shared: int, axis: int) -> Arrays:
-    def join(name: str) -> np.ndarray:
-        *pieces, last = [np.moveaxis(parts[0][name], axis, 0)]
-        for following in (np.moveaxis(part[name], axis, 0) for part in parts[1:]):
-            share = np.expand_dims((np.arange(shared, dtype=np.float32) + 0.5) / shared, tuple(range(1, last.ndim)))
-            share = share.round() if name in LABELS else share
-            pieces += [last[:-shared], (1 - share) * last[-shared:] + share * following[:shared]]
-            last = following[shared:]
-        return np.moveaxis(np.concatenate([*pieces, last]), 0, axis)
+def _faded(margins: Arrays | None, maps: Arrays, axis: int) -> Arrays:
+    """The maps, which now start with the last window's margins and pass over into their own values."""
 
-    return {name: join(name) for name in parts[0]}
+    def fade(name: str, margin: np.ndarray) -> np.ndarray:
+        own, rest = np.split(maps[name], [length := margin.shape[axis]], axis)
+        share = (np.arange(length, dtype=np.float32) + 0.5).reshape(-1, *[1] * (own.ndim - axis - 1)) / length
+        share = share.round() if name in LABELS else share
+        return np.concatenate([(1 - share) * margin + share * own, rest], axis)
+
+    return {name: fade(name, margin) for name, margin in margins.items()} if margins else maps

@@ -175,8 +175,9 @@ class Method:
         elif self._span:
             area = Window(0, 0, *pair.valid.shape)
             measure = partial(whole_maps, self.measure, model)
-            parts = blended(lambda at: measure(Pair(*(x[at.slices] for x in pair))), area, self._span)
-            maps = {"score": np.concatenate([part["score"] for _, part in parts])}
+            maps = {"score": np.empty(area.shape, np.float32)}
+            for tile, part in blended(lambda at: measure(Pair(*(x[at.slices] for x in pair))), area, self._span):
+                maps["score"][tile.slices] = part["score"]
         else:
             maps = unfiltered(whole_maps(self.measure, model, pair))
         score = maps["score"] if "score" in maps else stretched(maps["distances"], self._config.clip_deviations)

@@ -68,11 +68,13 @@ def test_blended_windows_cover_the_area_and_leave_no_step(shape, rng):
         assert max(window.shape) <= 64
         return {"same": values[window.slices], "own": np.full(window.shape, rng.integers(2), np.float32)}
 
-    strips, maps = zip(*blended(function, area, 64), strict=True)
-    assert [strip.top for strip in strips] + [area.bottom] == [area.top] + [strip.bottom for strip in strips]
-    same, own = (np.vstack([each[name] for each in maps]) for name in ("same", "own"))
+    whole, counts = np.zeros((2, *values.shape), np.float32), np.zeros(values.shape, int)
+    for tile, maps in blended(function, area, 64):
+        whole[:, *tile.slices], counts[tile.slices] = (maps["same"], maps["own"]), counts[tile.slices] + 1
+    same, own = whole[:, *area.slices]
+    assert (counts.sum(), counts[area.slices].min()) == (area.pixels, 1)
     assert_allclose(same, values[area.slices], atol=1e-6)
-    assert max(np.abs(np.diff(own, axis=axis)).max() for axis in (0, 1)) <= 1 / 8 + 1e-6
+    assert max(np.abs(np.diff(own, axis=axis)).max() for axis in (0, 1)) <= 1 / 4 + 1e-6
 
 
 def test_a_window_is_passed_over_only_where_both_the_belief_and_the_guide_are_low():
@@ -169,7 +171,7 @@ def test_examples_mix_the_sensors_of_a_place_and_leave_out_a_test_split():
     scenes = two_sensors()
     examples = Examples(as_pairs(scenes), hcdjax.load_config("pretrained:scratch"))
     assert examples.names == ["radar/train/1", "optical/train/1"]
-    drawn = [examples._real(Dice(seed, training.SIDE)) for seed in range(30)]
+    drawn = [examples._real(Dice(seed, training.SIDE)) for seed in range(80)]
     assert {(before.shape[2], after.shape[2]) for before, after, _ in drawn} >= {(2, 2), (2, 4), (4, 2), (4, 4)}
     assert not label_keys(scenes["radar/test/1"]) & examples.labelled
 
