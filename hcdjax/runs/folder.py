@@ -46,7 +46,6 @@ RESULTS = (
     "metrics.json",
     "overview.png",
     "report.html",
-    "weights.npz",
     "zones.csv",
 )
 HINTS_FILE, CHECKS_FILE = "hints.geojson", "checks.geojson"
