@@ -24,7 +24,7 @@ from hcdjax.pair import Pair
 from hcdjax.pipeline.callbacks import Callbacks
 from hcdjax.pipeline.examples import Examples
 from hcdjax.pipeline.fit import fit
-from hcdjax.pipeline.prepare import prepare_training
+from hcdjax.pipeline.prepare import SOME_SIZES, prepare_training
 from hcdjax.pipeline.pretraining import example_shards
 from hcdjax.pipeline.prior import cached_prior
 from hcdjax.pipeline.refine import refine
@@ -39,7 +39,7 @@ from hcdjax.runtime.compiling import compilation_cache
 from hcdjax.runtime.files import atomic_write, drafts_in, write_json
 from hcdjax.runtime.monitoring import monitored_tiles
 from hcdjax.runtime.progress import quiet, timed
-from hcdjax.training.method import Method, Sizes
+from hcdjax.training.method import Method
 from hcdjax.training.model import Tree
 
 logger = logging.getLogger(__name__)
@@ -71,7 +71,7 @@ class _TrainingData(Sequence[Tree]):
 
 def is_trainable(config: ConfigDict) -> bool:
     """Whether one model of the method can serve many pairs. The others are fitted to each pair anew."""
-    method = methods.build(config, Sizes(3, 3, 2**16))
+    method = methods.build(config, SOME_SIZES)
     return _is_pretraining(method) or (bool(method.stages) and not method.light and not method.search)
 
 
@@ -91,7 +91,7 @@ def fit_collection(
             "labels, pretrained:finetune."
         )
     with timed(seconds, "read"):
-        course = (_of_examples if _is_pretraining(methods.build(config, Sizes(3, 3, 1))) else _of_shards)(pairs, config)
+        course = (_of_examples if _is_pretraining(methods.build(config, SOME_SIZES)) else _of_shards)(pairs, config)
     detection, sample = course.detection, course.detection.scene
     record = RunRecord.of(sample, config, detection.detector.method)
     record = replace(record, inputs={"the pairs": Input(course.name, sample.before.bands, {}, course.digest)})

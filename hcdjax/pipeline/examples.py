@@ -88,10 +88,10 @@ class Examples:
             labelled, earlier, later = (self._opened(names[i % len(names)]) for i in (0, first, second))
             top, left = (int(dice.rng.integers(max(side - SIDE, 0) + 1)) for side in labelled.grid.window.shape)
             window = Window(top, left, SIDE, SIDE)
-            after = later.read(window)[0 if is_one_date else 1]
-            valid = (earlier.read(window).valid & later.read(window).valid)[..., None]
+            one, other = earlier.read(window), later.read(window)
+            after, valid = other.before if is_one_date else other.after, (one.valid & other.valid)[..., None]
             truth = labelled.truth.read(window) * (not is_one_date)
-            images = [np.where(valid, x, np.nan) for x in (earlier.before.read(window), after, truth)]
+            images = [np.where(valid, x, np.nan) for x in (one.before, after, truth)]
             return _turned(images, np.clip(labelled.grid.window.shape, 2, SIDE), dice)
 
         images = square(names)

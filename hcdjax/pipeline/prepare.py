@@ -20,6 +20,7 @@ from hcdjax.runs.released.reading import as_the_model_knew
 from hcdjax.training.method import Sizes, empty_model
 from hcdjax.training.model import Tree
 
+SOME_SIZES = Sizes(3, 3, 2**16)  # For a look at a method's stages, before any pair is read.
 LEARNT = "The model has learnt from this pair's truth, so its map is not scored against it."
 NEEDS_OTHER_PAIRS = (
     "A method that uses labels cannot learn from a pair that it maps. Train it on others: --train=FOLDER."
@@ -33,7 +34,7 @@ def prepare(scene: Scene, plan: ConfigDict | Detector) -> tuple[Detection, Tree 
     if isinstance(plan, Detector):
         return _prepare_applying(scene, plan), None
     config = with_overrides(plan, {})
-    if config.use_labels and methods.build(config, Sizes(3, 3, 2**16)).stages:
+    if config.use_labels and methods.build(config, SOME_SIZES).stages:
         raise InputError(NEEDS_OTHER_PAIRS)
     detection, data = prepare_training(scene, config)
     return replace(detection, scene=_without_learnt_truth(detection.scene, scene, detection.detector)), data

@@ -19,9 +19,7 @@ SETTLED = -1.4, 0.5  # A logit, and a score of the guide.
 Refine = Callable[[Any, tuple[Belief, Round]], Belief]  # Of the network's variables, and a batch of windows.
 
 
-def descend(
-    refine: Refine, variables: Any, channels: np.ndarray, direction: int, is_guided: bool = True
-) -> Iterator[np.ndarray]:
+def descend(refine: Refine, variables: Any, channels: np.ndarray, direction: int) -> Iterator[np.ndarray]:
     """The logit of change [h, w] at each scale, the coarsest first. That one has two rounds."""
     levels = [channels]
     while math.sqrt(levels[-1][..., 0].size) > WIDEST:
@@ -35,11 +33,11 @@ def descend(
                 np.full((height, width, 1), FIRST_LOGIT, "f4"),
                 np.zeros((height // 2, width // 2, MEMORY), "f4"),
             )
-            belief = refined(Belief(logit, memory), Round(pixels, 1, 0, is_guided, direction))
-            belief = refined(belief, Round(pixels, 0, 0, is_guided, direction))
+            belief = refined(Belief(logit, memory), Round(pixels, 1, 0, 1, direction))
+            belief = refined(belief, Round(pixels, 0, 0, 1, direction))
         else:
             belief = Belief(doubled(belief.logit, (height, width)), doubled(belief.memory, (height // 2, width // 2)))
-            belief = refined(belief, Round(pixels, 0, 1, is_guided, direction))
+            belief = refined(belief, Round(pixels, 0, 1, 1, direction))
         yield belief.logit[: level.shape[0], : level.shape[1], 0]
 
 
